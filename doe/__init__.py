@@ -1,0 +1,5 @@
+"""Information, criteria, search, bounds, tours, the study file and the outputs."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

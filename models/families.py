@@ -1,0 +1,226 @@
+"""Observation families: the one place where likelihoods are written."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import special
+
+from ..solvers.errors import InputError, SolverError
+from ..solvers.grid import Flags, Floats
+
+Values = Mapping[str, float]
+
+
+@dataclass(frozen=True)
+class Family(ABC):
+    """The distribution of an observation, given the model's mean for it.
+
+    Some families have a dispersion, given as a number or as the name of a parameter; methods look
+    that name up in `values`. It is orthogonal to the mean, so it adds only a diagonal entry to the
+    Fisher information.
+    """
+
+    name: ClassVar[str]
+    limits: ClassVar[tuple[float, float]] = (0.0, np.inf)
+    expected: ClassVar[str] = "a whole number, 0 or more"
+
+    @property
+    def dispersion(self) -> float | str | None:
+        """The family's own parameter, if it has one."""
+        return None
+
+    def _dispersion(self, values: Values) -> float:
+        given = self.dispersion
+        number = values[given] if isinstance(given, str) else given
+        if number is None or not 0 < number < np.inf:
+            raise SolverError(f"the {self.name} dispersion must be positive; found {number}")
+        return number
+
+    @abstractmethod
+    def variance(self, mean: Floats, values: Values) -> Floats:
+        """One over the information that an observation holds about its own `mean`."""
+
+    @abstractmethod
+    def log_likelihood(self, observed: Floats, mean: Floats, values: Values) -> Floats:
+        """The log probability of each observation, constants included."""
+
+    @abstractmethod
+    def distribution(self, mean: Floats, values: Values) -> Any:
+        """The frozen `scipy.stats` distribution, for simulation and quantile residuals."""
+
+    def weight(self, mean: Floats, values: Values) -> Floats:
+        """The information about the mean; 0 where the outcome is certain.
+
+        As a mean tends to its limit, so does its Jacobian, and the product J²/variance tends to 0.
+        """
+        variance = self.variance(mean, values)
+        return np.divide(1.0, variance, out=np.zeros_like(variance), where=variance > 1e-280)
+
+    def score(self, observed: Floats, mean: Floats, values: Values) -> Floats:
+        """The derivative of the log-likelihood by the mean."""
+        return (observed - mean) * self.weight(mean, values)
+
+    def dispersion_score(self, observed: Floats, mean: Floats, values: Values) -> Floats:
+        """The derivative of the log-likelihood by the dispersion."""
+        return np.zeros_like(mean)
+
+    def dispersion_weight(self, mean: Floats, values: Values) -> Floats:
+        """The information about the dispersion."""
+        return np.zeros_like(mean)
+
+    def possible(self, observed: Floats) -> Flags:
+        """Whether each value can be observed; `expected` says in words which can."""
+        return np.isfinite(observed) & (observed >= 0) & (observed == np.round(observed))
+
+    def simulate(self, mean: Floats, values: Values, generator: np.random.Generator) -> Floats:
+        """One random observation for each mean."""
+        drawn = self.distribution(mean, values).rvs(np.shape(mean), random_state=generator)
+        return np.asarray(drawn, float)
+
+
+def _stats() -> Any:
+    from scipy import stats  # a third of a second that designing does not need
+
+    return stats
+
+
+@dataclass(frozen=True)
+class Poisson(Family):
+    """Counts whose variance equals their mean.
+
+    >>> Poisson().weight(np.array([0.0, 4.0]), {})
+    array([0.  , 0.25])
+    """
+
+    name = "poisson"
+
+    def variance(self, mean: Floats, values: Values) -> Floats:
+        return np.asarray(mean, float)
+
+    def log_likelihood(self, observed: Floats, mean: Floats, values: Values) -> Floats:
+        return special.xlogy(observed, mean) - mean - special.gammaln(observed + 1)
+
+    def distribution(self, mean: Floats, values: Values) -> Any:
+        return _stats().poisson(mean)
+
+
+@dataclass(frozen=True)
+class Gaussian(Family):
+    """Measurements with a normal error of standard deviation `sd`."""
+
+    sd: float | str = 1.0
+    name = "gaussian"
+    limits = (-np.inf, np.inf)
+    expected = "a number"
+
+    @property
+    def dispersion(self) -> float | str:
+        return self.sd
+
+    def variance(self, mean: Floats, values: Values) -> Floats:
+        return np.full(np.shape(mean), self._dispersion(values) ** 2, float)
+
+    def log_likelihood(self, observed: Floats, mean: Floats, values: Values) -> Floats:
+        sd = self._dispersion(values)
+        return -0.5 * ((observed - mean) / sd) ** 2 - np.log(sd * np.sqrt(2 * np.pi))
+
+    def dispersion_score(self, observed: Floats, mean: Floats, values: Values) -> Floats:
+        sd = self._dispersion(values)
+        return (((observed - mean) / sd) ** 2 - 1) / sd
+
+    def dispersion_weight(self, mean: Floats, values: Values) -> Floats:
+        return 2 / self.variance(mean, values)
+
+    def possible(self, observed: Floats) -> Flags:
+        return np.isfinite(observed)
+
+    def distribution(self, mean: Floats, values: Values) -> Any:
+        return _stats().norm(mean, self._dispersion(values))
+
+
+@dataclass(frozen=True)
+class Binomial(Family):
+    """The successes in a number of `trials`. The model's mean is the probability of each."""
+
+    trials: int = 1
+    name = "binomial"
+    limits = (0.0, 1.0)
+    expected = "a whole number from 0 to the number of trials"
+
+    def __post_init__(self) -> None:
+        if self.trials < 1 or self.trials != int(self.trials):
+            raise InputError(f"trials must be a whole number, 1 or more; found {self.trials}")
+
+    def variance(self, mean: Floats, values: Values) -> Floats:
+        return mean * (1 - mean) / self.trials
+
+    def log_likelihood(self, observed: Floats, mean: Floats, values: Values) -> Floats:
+        failures = self.trials - observed
+        ways = -np.log1p(self.trials) - special.betaln(observed + 1, failures + 1)
+        return ways + special.xlogy(observed, mean) + special.xlog1py(failures, -mean)
+
+    def score(self, observed: Floats, mean: Floats, values: Values) -> Floats:
+        return (observed / self.trials - mean) * self.weight(mean, values)
+
+    def possible(self, observed: Floats) -> Flags:
+        return super().possible(observed) & (observed <= self.trials)
+
+    def distribution(self, mean: Floats, values: Values) -> Any:
+        return _stats().binom(self.trials, mean)
+
+
+@dataclass(frozen=True)
+class Bernoulli(Binomial):
+    """Presence (1) or absence (0). The model's mean is the probability of presence."""
+
+    name = "bernoulli"
+    expected = "0 or 1"
+
+    def __post_init__(self) -> None:
+        if self.trials != 1:
+            raise InputError(f"presence or absence is one trial; found {self.trials}")
+
+
+@dataclass(frozen=True)
+class NegativeBinomial(Family):
+    """Overdispersed counts, with variance mean·(1 + mean/`size`)."""
+
+    size: float | str = 1.0
+    name = "negative-binomial"
+
+    @property
+    def dispersion(self) -> float | str:
+        return self.size
+
+    def variance(self, mean: Floats, values: Values) -> Floats:
+        return mean * (1 + mean / self._dispersion(values))
+
+    def log_likelihood(self, observed: Floats, mean: Floats, values: Values) -> Floats:
+        size = self._dispersion(values)
+        ways = -np.log(size + observed) - special.betaln(size, observed + 1)
+        return ways - size * np.log1p(mean / size) + special.xlogy(observed, mean / (mean + size))
+
+    def dispersion_score(self, observed: Floats, mean: Floats, values: Values) -> Floats:
+        size = self._dispersion(values)
+        digammas = special.digamma(observed + size) - special.digamma(size)
+        return digammas - np.log1p(mean / size) + (mean - observed) / (mean + size)
+
+    def dispersion_weight(self, mean: Floats, values: Values) -> Floats:
+        # E[ψ'(k) − ψ'(k + Y)] = ∫ t·e^(−kt)·(1 − E e^(−tY)) / (1 − e^(−t)) dt. The trapezoid rule
+        # in log t converges geometrically and, unlike the usual series, costs the same for any
+        # mean. The term μ/(k(k + μ)) goes under the integral too, to limit cancellation.
+        size = self._dispersion(values)
+        total = np.zeros(np.shape(mean))
+        shortest = 1e-9 / max(size, float(np.max(mean, initial=1.0)))
+        for t in np.exp(np.arange(np.log(shortest), np.log(60 / size), 0.2)):
+            gap = -np.expm1(-t)
+            missing = -np.expm1(-size * np.log1p(mean * gap / size))
+            total += 0.2 * t * np.exp(-size * t) * (t * missing / gap + np.expm1(-mean * t))
+        return total.clip(0)
+
+    def distribution(self, mean: Floats, values: Values) -> Any:
+        size = self._dispersion(values)
+        return _stats().nbinom(size, size / (size + mean))

@@ -1,0 +1,106 @@
+"""The one question that every model answers: means and their exact Jacobian."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
+
+from ..solvers.errors import InputError
+from ..solvers.grid import Floats, Indices
+from .families import Family
+from .landscape import Landscape
+from .sites import Sites
+
+Values = Mapping[str, float]
+
+
+@dataclass(frozen=True, eq=False)
+class Visits:
+    """Observations to make: row i looks at ``sites[site[i]]`` from ``start[i]`` to ``end[i]``.
+
+    Equal times mean a reading at that instant. `effort` multiplies the planned effort.
+    """
+
+    sites: Sites
+    site: Indices
+    start: Floats
+    end: Floats
+    effort: Any = 1.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "site", np.asarray(self.site, np.intp))
+        for name in ("start", "end", "effort"):
+            object.__setattr__(self, name, np.full(len(self.site), getattr(self, name), float))
+        wrong = ~(np.isfinite(self.start) & np.isfinite(self.end) & (self.end >= self.start))
+        if wrong.any():
+            start, end = self.start[wrong][0], self.end[wrong][0]
+            raise InputError(f"a visit must end no earlier than it starts; found {start} to {end}")
+
+    def __len__(self) -> int:
+        return len(self.site)
+
+    def take(self, rows: ArrayLike) -> "Visits":
+        """These rows, by position or by flag, on the same sites."""
+        columns = ("site", "start", "end", "effort")
+        return replace(self, **{name: getattr(self, name)[np.asarray(rows)] for name in columns})
+
+
+class Prediction(NamedTuple):
+    """The mean of each visit, and its derivatives, of shape (visits, parameters)."""
+
+    mean: Floats
+    jacobian: Floats
+
+
+class Model(Protocol):
+    """What design, simulation and fitting need of a model.
+
+    Implement it as a frozen dataclass of plain data, so that it can be hashed for the cache and
+    sent to workers. Parameters are arguments, never part of the model.
+    """
+
+    def predict(self, values: Values, visits: Visits, estimate: Sequence[str] = ()) -> Prediction:
+        """The means at `values`, and their derivatives by the parameters named in `estimate`.
+
+        Raises `SolverError` where the model has no solution at these values.
+        """
+        ...
+
+    def families(self, visits: Visits) -> list[tuple[Family, Indices]]:
+        """Each observation family, with the rows of `visits` that follow it."""
+        ...
+
+
+class Probes(NamedTuple):
+    """Linear readings of a density field.
+
+    Reading i is row ``node[i]`` of `weights` times the field (flattened row by row), at the time
+    ``start[i]`` if that equals ``end[i]``, and otherwise integrated between the two.
+    """
+
+    weights: csr_array
+    node: Indices
+    start: Floats
+    end: Floats
+
+
+class Population(Protocol):
+    """A density field on a landscape. `SurveyModel` turns one into a `Model`."""
+
+    @property
+    def landscape(self) -> Landscape: ...
+
+    @property
+    def start_time(self) -> float: ...
+
+    @property
+    def parameter_names(self) -> frozenset[str]:
+        """The parameters that the population depends on."""
+        ...
+
+    def read(self, values: Values, probes: Probes, estimate: Sequence[str] = ()) -> Floats:
+        """Each reading and its derivatives by `estimate`, of shape (readings, 1 + parameters)."""
+        ...

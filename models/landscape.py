@@ -1,0 +1,118 @@
+"""A map: layers on one grid, and the cells that belong to the study."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from ..solvers.errors import InputError
+from ..solvers.grid import Flags, Floats, Grid
+
+
+@dataclass(frozen=True, eq=False)
+class LayerSeries:
+    """A layer that varies in time: ``maps[i]`` holds from ``times[i]`` until the next time.
+
+    The first map also holds before its time.
+    """
+
+    times: Floats
+    maps: Floats
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "times", np.asarray(self.times, float))
+        object.__setattr__(self, "maps", np.asarray(self.maps, float))
+        if self.maps.ndim != 3 or self.times.shape != self.maps.shape[:1]:
+            raise InputError(
+                f"a layer series needs one map for each time; found {self.times.size} times "
+                f"and maps of shape {self.maps.shape}"
+            )
+        if not (np.diff(self.times) > 0).all():
+            raise InputError(f"the times of a layer must increase; found {self.times.tolist()}")
+
+    def at(self, time: float) -> Floats:
+        """The map that holds at `time`."""
+        return self.maps[max(0, int(np.searchsorted(self.times, time, side="right")) - 1)]
+
+
+@dataclass(frozen=True, eq=False)
+class Landscape:
+    """Named layers on one grid. A cell where any layer is NaN is outside the study.
+
+    Parameters
+    ----------
+    grid
+        The cells.
+    layers
+        Arrays of the grid's shape, or `LayerSeries`. Formulas use their names.
+    boundary
+        Optional flags, true for the cells inside the study area.
+    crs
+        The coordinate system as WKT or an authority code; None if it is not known.
+    classes
+        The layers that hold class codes, which are never averaged.
+    notes
+        What was done to the user's maps to get here, in plain words, for the report.
+
+    >>> Landscape(Grid(1, 3), {"cover": np.array([[1, np.nan, 2]])}).inside
+    array([[ True, False,  True]])
+    """
+
+    grid: Grid
+    layers: Mapping[str, Floats | LayerSeries] = field(default_factory=dict)
+    boundary: Flags | None = None
+    crs: str | None = None
+    classes: frozenset[str] = frozenset()
+    notes: tuple[str, ...] = field(default=(), compare=False)
+
+    def __post_init__(self) -> None:
+        layers = {
+            name: layer if isinstance(layer, LayerSeries) else np.asarray(layer, float)
+            for name, layer in self.layers.items()
+        }
+        object.__setattr__(self, "layers", layers)
+        object.__setattr__(self, "classes", frozenset(self.classes))
+        shapes = {f"layer {name!r}": self.layer(name).shape for name in layers}
+        if self.boundary is not None:
+            shapes["the boundary"] = np.shape(self.boundary)
+        for what, shape in shapes.items():
+            if shape != self.grid.shape:
+                raise InputError(f"{what} has shape {shape}; expected {self.grid.shape}")
+        if not self.inside.any():
+            raise InputError("no cell lies inside the boundary and has data in every layer")
+
+    @cached_property
+    def inside(self) -> Flags:
+        """True for the cells that the population can occupy."""
+        inside = np.ones(self.grid.shape, bool)
+        if self.boundary is not None:
+            inside &= np.asarray(self.boundary, bool)
+        for layer in self.layers.values():
+            maps = layer.maps if isinstance(layer, LayerSeries) else layer[None]
+            inside &= np.isfinite(maps).all(axis=0)
+        return inside
+
+    @property
+    def changes(self) -> list[float]:
+        """The times at which some layer changes."""
+        series = [layer for layer in self.layers.values() if isinstance(layer, LayerSeries)]
+        return sorted({float(time) for layer in series for time in layer.times[1:]})
+
+    def layer(self, name: str, time: float = -np.inf) -> Floats:
+        """One layer's map at `time`; by default its first."""
+        layer = self.layers[name]
+        return layer.at(time) if isinstance(layer, LayerSeries) else layer
+
+    def refined(self, factor: int = 2) -> "Landscape":
+        """The same map with each cell cut into `factor` by `factor`."""
+
+        def cut(array: np.ndarray) -> np.ndarray:
+            return array.repeat(factor, axis=-1).repeat(factor, axis=-2)
+
+        layers = {
+            name: replace(old, maps=cut(old.maps)) if isinstance(old, LayerSeries) else cut(old)
+            for name, old in self.layers.items()
+        }
+        boundary = None if self.boundary is None else cut(np.asarray(self.boundary))
+        return replace(self, grid=self.grid.refined(factor), layers=layers, boundary=boundary)

@@ -1,0 +1,10 @@
+from .errors import FieldplanWarning as FieldplanWarning
+from .errors import InfeasibleError as InfeasibleError
+from .errors import InputError as InputError
+from .errors import NotIdentifiableError as NotIdentifiableError
+from .errors import SolverError as SolverError
+from .grid import Grid as Grid
+from .optimiser import Local as Local
+from .optimiser import Minimum as Minimum
+from .optimiser import minimise as minimise
+from .parallel import run_each as run_each

@@ -1,0 +1,66 @@
+"""The errors and warnings that a user can act on."""
+
+import difflib
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+
+class InputError(ValueError):
+    """The input is wrong, or the question has no answer. The command line exits with 2."""
+
+
+class SolverError(InputError):
+    """The model cannot be solved at these parameter values."""
+
+
+class NotIdentifiableError(InputError):
+    """The observations cannot estimate a parameter, or a combination of parameters."""
+
+
+class InfeasibleError(InputError):
+    """No design meets the constraints."""
+
+
+class FieldplanWarning(UserWarning):
+    """The result stands, but there is a reason to doubt it."""
+
+
+def warn(message: str) -> None:
+    """Give a `FieldplanWarning`; reports and result files repeat it."""
+    warnings.warn(message, FieldplanWarning, stacklevel=3)
+
+
+def did_you_mean(name: str, known: Iterable[str]) -> str:
+    """The end of a message about an unknown name: the nearest known one, or the choices.
+
+    >>> did_you_mean("difusion", ["diffusion", "reaction"])
+    "; did you mean 'diffusion'?"
+    """
+    choices = sorted(known)
+    by_lower = {choice.lower(): choice for choice in choices}
+    nearest = difflib.get_close_matches(name.lower(), by_lower, n=1)
+    if nearest:
+        return f"; did you mean {by_lower[nearest[0]]!r}?"
+    return f"; expected one of {listed(choices, 20)}" if choices else ""
+
+
+def listed(items: Iterable[object], most: int = 8) -> str:
+    """The first few items, for a message.
+
+    >>> listed("abcde", 3)
+    'a, b, c and 2 more'
+    """
+    words = [str(item) for item in items]
+    rest = f" and {len(words) - most} more" if len(words) > most else ""
+    return ", ".join(words[:most]) + rest
+
+
+@contextmanager
+def located(place: str) -> Iterator[None]:
+    """Put `place` (a file, a key, a draw) before the message of any `InputError` raised inside."""
+    try:
+        yield
+    except InputError as error:
+        error.args = (f"{place}: {error}",)
+        raise
