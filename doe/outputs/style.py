@@ -1,0 +1,59 @@
+"""Colours and number formats that the plots, the report and the terminal share."""
+
+import math
+import re
+
+# Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
+# Paul Tol's "light" scheme and a few of his pale tints: dark marks stay legible on all of them.
+CLASS_COLOURS = (
+    *("#eeeebb", "#44bb99", "#dddddd", "#bbcc33", "#99ddff", "#ee8866"),
+    *("#ffaabb", "#77aadd", "#aaaa00", "#cceeff", "#eedd88", "#ccddaa"),
+)
+# Ramps whose lightness falls steadily, so that they also read in grey.
+BACKGROUND_RAMP = ("#f7f7ea", "#d5e3b5", "#9cc49a", "#6aa38f")
+INFORMATION_RAMP = ("#fde725", "#5ec962", "#21918c", "#3b528b", "#440154")
+INK = "#1a1a1a"
+PLAIN_GROUND = "#ecece6"
+
+_UNPRINTABLE = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+
+
+def printable(text: object) -> str:
+    """`text` with a replacement mark for each character that XML forbids and terminals obey."""
+    return _UNPRINTABLE.sub("\ufffd", str(text))
+
+
+def number(value: float | None, digits: int = 3) -> str:
+    """A number for people: `digits` significant figures, but every digit before the point.
+
+    >>> number(12345.678), number(0.00123456), number(1.5e-7), number(float("nan"))
+    ('12,346', '0.00123', '1.5e-07', '–')
+    """
+    if value is None or math.isnan(value):
+        return "–"
+    if 10 ** (digits - 1) <= abs(value) < 1e9:
+        return f"{value:,.0f}"
+    return f"{value + 0.0:.{digits}g}"
+
+
+def percent(share: float | None) -> str:
+    """A share for people. What falls short of the whole never rounds up to it.
+
+    >>> percent(0.4567), percent(0.99996), percent(0.0012)
+    ('46\xa0%', '99.9\xa0%', '0.12\xa0%')
+    """
+    if share is None or not math.isfinite(share):
+        return "–"
+    if 0.99 < share < 1 - 1e-9:
+        return f"{min(100 * share, 99.9):.1f}\xa0%"
+    return f"{number(100 * share, 2)}\xa0%"
+
+
+def counted(count: int, noun: str) -> str:
+    """`count` with its noun.
+
+    >>> counted(1, "trap"), counted(1200, "trap")
+    ('1 trap', '1,200 traps')
+    """
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
