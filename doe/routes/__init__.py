@@ -1,0 +1,1 @@
+"""Tours, crews, travel costs, and the trade between information and travel."""

@@ -1,0 +1,96 @@
+"""The shortest closed route through a few stops whose costs fit in a matrix."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from ...solvers.grid import Floats, Indices
+
+# The most stops, a base camp included, for each exact method.
+HANDFUL = 8
+TABULATED = 14
+QUICKLY_TABULATED = 11
+NEIGHBOURS = 10
+
+
+@cache
+def _kicks(count: int) -> Floats:
+    return np.random.default_rng(0).random((count, 3))
+
+
+@dataclass(frozen=True, eq=False)
+class Circuit:
+    """Stops to join, in the terms of `kernels`: `cost` between places, a `door` for each visit."""
+
+    cost: Floats
+    door: Indices
+    symmetric: bool
+
+    def __len__(self) -> int:
+        return len(self.door) // 2
+
+    @property
+    def has_directions(self) -> bool:
+        return len(self.cost) > len(self)
+
+    def legs(self, route: Indices) -> Floats:
+        """The cost from each visit to the next."""
+        return self.cost[self.door[route ^ 1], self.door[np.roll(route, -1)]]
+
+    def gaps(self) -> Floats:
+        """The least cost between each two stops, over their ends."""
+        if not self.has_directions:
+            return self.cost.copy()
+        rows = np.minimum(self.cost[self.door[::2]], self.cost[self.door[1::2]])
+        return np.minimum(rows[:, self.door[::2]], rows[:, self.door[1::2]])
+
+    def tabulated(self) -> Indices:
+        """The shortest route, by dynamic programming over the subsets of the stops."""
+        from .kernels import held_karp
+
+        route = np.zeros(len(self), np.intp)
+        held_karp(self.cost, self.door, route)
+        return route
+
+    def shortened(self, kicks: int, start: Indices | None = None) -> Indices:
+        """A short route that begins with stop 0, by local search from `start`."""
+        from .kernels import shorten
+
+        gaps = self.gaps()
+        gaps = gaps if self.symmetric else np.minimum(gaps, gaps.T)
+        np.fill_diagonal(gaps, np.inf)
+        near = np.argsort(gaps, axis=1, kind="stable")[:, : min(NEIGHBOURS, len(self) - 1)].copy()
+        route = _nearest_first(gaps) if start is None else start.copy()
+        shorten(self.cost, self.door, near, route, self.symmetric, _kicks(kicks))
+        return self.from_first_stop(route)
+
+    def from_first_stop(self, route: Indices) -> Indices:
+        """The same closed route, turned to begin at stop 0."""
+        first = int(np.argmin(route))
+        return np.concatenate([route[first:], route[:first]])
+
+    def quick(self) -> Indices:
+        """The shortest route for a few stops, and a nearly shortest one for more."""
+        if len(self) <= QUICKLY_TABULATED:
+            return self.tabulated()
+        return self.shortened(2 * len(self))
+
+    def solve(self, start: Indices | None = None) -> tuple[Indices, bool]:
+        """The best route that can be found, no longer than `start`, and whether it is proven."""
+        if len(self) <= HANDFUL and not self.has_directions:
+            from python_tsp.exact import solve_tsp_dynamic_programming
+
+            return 2 * np.array(solve_tsp_dynamic_programming(self.cost)[0], np.intp), True
+        if len(self) <= TABULATED:
+            return self.tabulated(), True
+        return self.shortened(min(100 * len(self), 50_000), start), False
+
+
+def _nearest_first(gaps: Floats) -> Indices:
+    """From stop 0, always on to the nearest stop not yet made."""
+    route, barred = np.zeros(len(gaps), np.intp), np.zeros(len(gaps))
+    for step in range(1, len(gaps)):
+        barred[route[step - 1]] = np.inf
+        route[step] = (gaps[route[step - 1]] + barred).argmin()
+    return 2 * route

@@ -1,0 +1,301 @@
+"""Travel among a set of candidate sites, and the tours through some of them."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import shapely
+from numpy.typing import ArrayLike
+
+from ...models.sites import Sites
+from ...solvers.errors import InfeasibleError, InputError, listed, warn
+from ...solvers.grid import Flags, Floats, Grid, Indices
+from .circuit import Circuit
+from .networks import CostTable, Network, StraightLines
+
+# A tour holds the costs between all its stops, so memory grows as their square.
+MOST_STOPS = 10_000
+
+
+@dataclass(frozen=True, eq=False)
+class Tour:
+    """A closed route through sites, from the base camp if there is one.
+
+    Attributes
+    ----------
+    order
+        The index of each site, in the order of the visits. The base camp is not listed.
+    length
+        The whole cost: the legs, the transects from end to end, and any cost of a visit.
+    backwards
+        For each entry of `order`, whether it is a transect followed from its last point.
+    legs
+        The cost from each stop to the next, beginning at the base camp if there is one.
+    proven_shortest
+        Whether no tour of these sites is shorter.
+    """
+
+    order: Indices
+    length: float
+    backwards: Flags = field(repr=False)
+    legs: Floats = field(repr=False)
+    proven_shortest: bool
+    _travel: "Travel" = field(repr=False)
+
+    @cached_property
+    def path(self) -> Floats | None:
+        """The closed line to draw, of shape (points, 2); None where no coordinates are known."""
+        return self._travel._path(self)
+
+
+class Travel:
+    """What it costs to move among candidate sites: by default, the straight-line distance.
+
+    Parameters
+    ----------
+    sites
+        `Sites`, or coordinates of shape (sites, 2). A transect is followed from end to end.
+    base_camp
+        The (x, y) where every tour begins and ends. Without one, a tour is a loop of its sites.
+    visit_cost
+        The cost of the work at each site visited, in the unit of travel: one number or one a site.
+
+    >>> travel = Travel([[3, 0], [3, 4], [9, 9]], base_camp=(0, 0))
+    >>> travel.tour([0, 1]).length
+    12.0
+    """
+
+    # Site i has the visits 2i and 2i + 1 (see `kernels`), and the base camp follows the last site.
+    # Visit v begins at the place door[v] of the network, and work[i] is the cost of the stop.
+    network: Network
+    door: Indices
+    work: Floats
+
+    def __init__(
+        self,
+        sites: Sites | ArrayLike,
+        *,
+        base_camp: ArrayLike | None = None,
+        visit_cost: ArrayLike = 0.0,
+    ) -> None:
+        self.sites = sites if isinstance(sites, Sites) else None
+        self.xy: Floats | None = coordinates(sites)
+        self.has_camp = base_camp is not None
+        count = len(self.xy)
+        places = [self.xy if self.sites is None else self.sites.ends[:, 0]]
+        if base_camp is not None:
+            camp = _numbers(base_camp, "the base camp")
+            if camp.shape != (2,) or not np.isfinite(camp).all():
+                raise InputError(f"the base camp must be one point (x, y); found {base_camp}")
+            places.append(camp[None])
+        self._set_stops(count, visit_cost)
+        if self.sites is not None:
+            lines = np.flatnonzero(self.sites.is_transect)
+            self.door[2 * lines + 1] = len(self.work) + np.arange(len(lines))
+            self.work[:count] += self.sites.lengths
+            places.append(self.sites.ends[lines, 1])
+        self._places: Floats | None = np.concatenate(places)
+        self.network = StraightLines(self._places)
+
+    def _set_stops(self, count: int, visit_cost: ArrayLike) -> None:
+        costs = _numbers(visit_cost, "visit_cost")
+        if costs.shape not in [(), (count,)] or not (np.isfinite(costs) & (costs >= 0)).all():
+            raise InputError(
+                f"visit_cost must be one number, 0 or more, or one for each of the {count} sites; "
+                f"found {listed(costs.ravel(), 4)}"
+            )
+        self.work = np.zeros(count + self.has_camp)
+        self.work[:count] = costs
+        self.door = np.repeat(np.arange(len(self.work)), 2)
+        self.reachable: Flags = np.ones(count, bool)
+
+    @classmethod
+    def from_costs(
+        cls,
+        costs: ArrayLike,
+        *,
+        sites: Sites | ArrayLike | None = None,
+        base_camp: ArrayLike | None = None,
+        visit_cost: ArrayLike = 0.0,
+    ) -> Self:
+        """Travel by a matrix: ``costs[i, j]`` from site i to site j, which need not be symmetric.
+
+        An infinite cost means no direct way, and the cheapest way past other sites is taken.
+        `base_camp` holds the costs between the camp and each site: one row, or two for out and
+        back. `sites` serve for names and drawing only, so give a transect's cost in `visit_cost`.
+        """
+        table = _numbers(costs, "travel costs")
+        if table.ndim != 2 or table.shape[0] != table.shape[1] or not table.size:
+            raise InputError(f"travel costs must be a square matrix; found shape {table.shape}")
+        count = len(table)
+        if base_camp is not None:
+            camp = _numbers(base_camp, "the base camp's costs")
+            if camp.shape not in [(count,), (2, count)]:
+                raise InputError(
+                    f"with a cost matrix, base_camp holds the costs to the sites, of shape "
+                    f"({count},) or (2, {count}) for out and back; found shape {camp.shape}"
+                )
+            table = np.pad(table, (0, 1))
+            table[-1, :-1], table[:-1, -1] = np.broadcast_to(camp, (2, count))
+        travel = cls.__new__(cls)
+        travel.sites = sites if isinstance(sites, Sites) else None
+        travel.xy = None if sites is None else coordinates(sites)
+        if travel.xy is not None and len(travel.xy) != count:
+            raise InputError(f"found travel costs for {count} sites, but {len(travel.xy)} sites")
+        travel.has_camp, travel._places = base_camp is not None, None
+        travel._set_stops(count, visit_cost)
+        travel._use(CostTable(table))
+        return travel
+
+    def _use(self, network: Network) -> None:
+        """Adopt a network, and find the sites that it cuts off."""
+        self.network = network
+        ends = network.regions()[self.door].reshape(-1, 2)
+        region = np.where((ends[:, 0] == ends[:, 1]) & np.isfinite(self.work), ends[:, 0], -1)
+        if self.has_camp and region[-1] < 0:
+            raise InputError("the base camp lies on a barrier or outside the friction map")
+        home = (
+            region[-1] if self.has_camp else np.bincount(region[region >= 0], minlength=1).argmax()
+        )
+        self.reachable = region[: len(self)] == home
+        if not self.reachable.any():
+            raise InfeasibleError(self._cut_off(range(len(self))))
+        if not self.reachable.all():
+            warn(f"{self._cut_off(np.flatnonzero(~self.reachable))}; no tour goes there")
+
+    def _cut_off(self, indices: Iterable[Any]) -> str:
+        home = "the base camp" if self.has_camp else "the other sites"
+        return f"there is no way between {home} and site {self.names(indices)}"
+
+    def __len__(self) -> int:
+        return len(self.reachable)
+
+    def names(self, indices: Iterable[Any]) -> str:
+        """These sites' ids, or else their indices, for a message."""
+        return listed(i if self.sites is None else self.sites.ids[i] for i in indices)
+
+    def stops(self, indices: ArrayLike) -> Indices:
+        """The base camp, then each of these sites once."""
+        given = np.asarray(indices)
+        if given.ndim != 1 or (given.size and given.dtype.kind not in "iu"):
+            raise InputError(f"expected a list of site indices; found {listed(given.ravel(), 4)}")
+        sites = np.unique(given).astype(np.intp)
+        if (outside := sites[(sites < 0) | (sites >= len(self))]).size:
+            raise InputError(f"site indices run from 0 to {len(self) - 1}; found {listed(outside)}")
+        if not self.reachable[sites].all():
+            raise InfeasibleError(self._cut_off(sites[~self.reachable[sites]]))
+        if len(sites) > MOST_STOPS:
+            raise InputError(f"a tour can have at most {MOST_STOPS} stops; found {len(sites)}")
+        return np.concatenate([[len(self)], sites]) if self.has_camp else sites
+
+    def circuit(self, stops: Indices) -> Circuit:
+        """The problem of joining these stops."""
+        places, far = self.door[2 * stops], self.door[2 * stops + 1]
+        door = np.arange(2 * len(stops)) >> 1
+        if (lines := np.flatnonzero(places != far)).size:
+            door[2 * lines + 1] = len(stops) + np.arange(len(lines))
+            places = np.concatenate([places, far[lines]])
+        return Circuit(self.network.between(places, places), door, self.network.symmetric)
+
+    def tour(self, indices: ArrayLike | None = None) -> Tour:
+        """The shortest tour of these sites, or of all. A site listed twice is visited once."""
+        stops = self.stops(np.arange(len(self)) if indices is None else indices)
+        return self.best_tour(2 * stops, ordered=False)
+
+    def best_tour(self, visits: Indices, *, ordered: bool = True) -> Tour:
+        """The shortest tour of the stops of a route (the camp first), never longer than it."""
+        if not len(visits):
+            return self.following(visits, proven=True)
+        circuit = self.circuit(visits >> 1)
+        route, proven = circuit.solve(2 * np.arange(len(visits)) + visits % 2 if ordered else None)
+        return self.following(visits[route >> 1] & ~1 | route & 1, proven=proven)
+
+    def following(self, visits: Indices, *, proven: bool) -> Tour:
+        """The tour that makes these visits, the camp first, as they stand."""
+        leaves, enters = self.door[visits ^ 1], self.door[np.roll(visits, -1)]
+        legs = self.network.between(leaves, enters).diagonal().copy()
+        length = float(legs.sum() + self.work[visits >> 1].sum())
+        visits = visits[int(self.has_camp) :]
+        backwards = self.door[visits] != self.door[visits & ~1]
+        return Tour(visits >> 1, length, backwards, legs, proven, self)
+
+    def visits(self, tour: Tour) -> Indices:
+        """The visits that a tour makes, the camp first."""
+        visits = 2 * tour.order + tour.backwards
+        return np.concatenate([[2 * len(self)], visits]) if self.has_camp else visits
+
+    def length_of(self, tour: Tour) -> float:
+        """The length of a tour, added up again from its order and directions."""
+        return self.following(self.visits(tour), proven=False).length
+
+    def tour_lengths(self, designs: Iterable[ArrayLike]) -> Floats:
+        """The tour length of many designs, quickly: exact up to ten sites, close beyond."""
+        lengths = []
+        for stops in map(self.stops, designs):
+            circuit = self.circuit(stops)
+            legs = circuit.legs(circuit.quick()).sum() if len(stops) else 0.0
+            lengths.append(legs + self.work[stops].sum())
+        return np.array(lengths, float)
+
+    def _path(self, tour: Tour) -> Floats | None:
+        if self._places is None:
+            return None if self.xy is None else self.xy[np.append(tour.order, tour.order[:1])]
+        visits = self.visits(tour)
+        pieces = [np.empty((0, 2))]
+        for visit, following in zip(visits, np.roll(visits, -1), strict=True):
+            enter, leave = self.door[visit], self.door[visit ^ 1]
+            if self.sites is not None and enter != leave:
+                line = shapely.get_coordinates(self.sites.shapes[visit >> 1])
+                pieces.append(line[::-1] if visit % 2 else line)
+            else:
+                pieces.append(self._places[[enter]])
+            pieces.append(self.network.way(leave, self.door[following]))
+        return np.concatenate([*pieces, self._places[self.door[visits[:1]]]])
+
+
+def _numbers(values: ArrayLike, what: str) -> Floats:
+    try:
+        return np.array(values, float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must be an array of numbers: {error}") from None
+
+
+def coordinates(sites: Sites | ArrayLike) -> Floats:
+    """A point for each site, checked."""
+    xy = sites.xy if isinstance(sites, Sites) else _numbers(sites, "coordinates")
+    if xy.ndim != 2 or xy.shape[1] != 2 or not len(xy):
+        raise InputError(f"expected coordinates of shape (sites, 2); found shape {xy.shape}")
+    if (bad := np.flatnonzero(~np.isfinite(xy).all(axis=1))).size:
+        raise InputError(f"coordinates are missing or infinite at index {listed(bad)}")
+    return xy
+
+
+def tour(
+    xy: Sites | ArrayLike | None = None,
+    *,
+    base_camp: ArrayLike | None = None,
+    costs: ArrayLike | None = None,
+) -> Tour:
+    """The shortest closed tour of some sites, proven so where their number allows.
+
+    Parameters
+    ----------
+    xy
+        Coordinates of shape (sites, 2), or `Sites`. A transect is followed from end to end, in
+        the direction that makes the whole tour shorter.
+    base_camp
+        The (x, y) where the tour begins and ends; with `costs`, see `Travel.from_costs`.
+    costs
+        A square matrix of the cost from each site to each other, in place of straight lines.
+
+    >>> route = tour([[0, 0], [1, 1], [1, 0], [0, 1]])
+    >>> route.length, route.proven_shortest
+    (4.0, True)
+    """
+    if costs is not None:
+        return Travel.from_costs(costs, sites=xy, base_camp=base_camp).tour()
+    if xy is None:
+        raise InputError("a tour needs coordinates or a matrix of costs; found neither")
+    return Travel(xy, base_camp=base_camp).tour()
