@@ -1,0 +1,136 @@
+"""Calendar dates, and the model's time."""
+
+import datetime as dt
+import re
+from dataclasses import dataclass
+
+from ...solvers.errors import InputError, did_you_mean
+
+_DAYS = {"second": 1 / 86400, "minute": 1 / 1440, "hour": 1 / 24, "day": 1, "week": 7}
+_DAYS |= {"month": 365.25 / 12, "year": 365.25}
+
+_MONTHS = (
+    "january february march april may june july august september october november december",
+    "janvier février mars avril mai juin juillet août septembre octobre novembre décembre",
+)
+_CLOCK = r"(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]m)?(?: ?(?:z|utc|[+-]\d\d(?::?\d\d)?))?"
+CLOCK = re.compile(_CLOCK, re.IGNORECASE)
+_WITH_CLOCK = re.compile(rf"(.+?)(?:t|,? +){_CLOCK}")
+_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? +")
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """The link between dates and the model's time.
+
+    Parameters
+    ----------
+    origin
+        The date at time 0: a date, a datetime, or text such as "2024-05-01".
+    unit
+        One unit of time: "second", "minute", "hour", "day", "week", "month" or "year". A year is
+        365.25 days and a month a twelfth of that. Clock times are taken as written, in one zone.
+
+    >>> calendar = Calendar("2024-05-01", "week")
+    >>> calendar.time("2024-05-15"), calendar.text(1)
+    (2.0, '2024-05-08')
+    """
+
+    origin: dt.date | str
+    unit: str = "day"
+
+    def __post_init__(self) -> None:
+        unit = self.unit.lower().removesuffix("s")
+        if unit not in _DAYS:
+            raise InputError(f"unknown unit of time {self.unit!r}{did_you_mean(unit, _DAYS)}")
+        object.__setattr__(self, "unit", unit)
+        object.__setattr__(self, "origin", _moment(self.origin).isoformat())
+
+    @property
+    def days(self) -> float:
+        """The days in one unit of time."""
+        return _DAYS[self.unit]
+
+    def time(self, date: dt.date | str) -> float:
+        """The model's time at `date`; a date alone means the midnight that begins it."""
+        return (_moment(date) - self.date(0)) / dt.timedelta(days=self.days)
+
+    def date(self, time: float) -> dt.datetime:
+        """The date and hour at the model's `time`, to the nearest second."""
+        try:
+            elapsed = dt.timedelta(seconds=round(time * self.days * 86400))
+            return dt.datetime.fromisoformat(str(self.origin)) + elapsed
+        except (OverflowError, ValueError):
+            raise InputError(f"the time {time:g} {self.unit}s is not in the calendar") from None
+
+    def text(self, time: float) -> str:
+        """The date at `time` in ISO form, with the hour unless it is midnight."""
+        return self.date(time).isoformat(" ").removesuffix(":00").removesuffix(" 00:00")
+
+
+def _moment(date: dt.date | str) -> dt.datetime:
+    if isinstance(date, dt.datetime):
+        return date.replace(tzinfo=None)
+    if isinstance(date, dt.date):
+        return dt.datetime.combine(date, dt.time())
+    readings = set(parse_date(str(date)).values())
+    if len(readings) != 1:
+        doubt = ", which can be read day first or month first" if readings else ""
+        raise InputError(f"found {date!r}{doubt}; expected a date such as 2024-05-31")
+    return readings.pop()
+
+
+def parse_date(text: str, near: int = 2020) -> dict[str, dt.datetime]:
+    """The date in `text` if the "day" comes first, and if the "month" does; empty if neither.
+
+    A two-digit year is taken in the century that puts it closest to the year `near`.
+
+    >>> list(parse_date("31/05/2024"))
+    ['day']
+    """
+    text, clock = _WEEKDAY.sub("", " ".join(text.lower().split())), dt.timedelta()
+    if match := _WITH_CLOCK.fullmatch(text):
+        text, hour, minute = match[1], int(match[2]), int(match[3])
+        second = float((match[4] or "0").replace(",", "."))
+        if hour > (12 if match[5] else 24) or minute > 59 or second >= 61:
+            return {}
+        if match[5]:
+            hour = hour % 12 + 12 * (match[5] == "pm")
+        clock = dt.timedelta(hours=hour, minutes=minute, seconds=second)
+    readings = {}
+    for order, (year, month, day) in _orders(text).items():
+        try:
+            full = near + (int(year) - near + 50) % 100 - 50 if len(year) == 2 else int(year)
+            if len(year) in (2, 4):
+                readings[order] = dt.datetime(full, int(month), int(day)) + clock
+        except (ValueError, OverflowError):
+            continue
+    return readings
+
+
+def _orders(text: str) -> dict[str, tuple[str, str, str]]:
+    """The year, month and day under each order."""
+    if re.fullmatch(r"\d{8}", text):
+        text = f"{text[:4]}-{text[4:6]}-{text[6:]}"
+    parts = re.split(r"[-/., ]+", re.sub(r"(?<=\d)(?:st|nd|rd|th|er)\b", "", text))
+    if len(parts) != 3:
+        return {}
+    months = [_month(part) for part in parts]
+    first, second, third = (month or part for month, part in zip(months, parts, strict=True))
+    if len(first) == 4:
+        day_first = month_first = (first, second, third)
+    elif months[0]:
+        day_first = month_first = (third, first, second)
+    elif months[1] or "." in text:  # nobody puts the month first between full stops
+        day_first = month_first = (third, second, first)
+    else:
+        day_first, month_first = (third, second, first), (third, first, second)
+    return {"day": day_first, "month": month_first}
+
+
+def _month(word: str) -> str:
+    if len(word) < 3 or not word.isalpha():
+        return ""
+    names = (pair for language in _MONTHS for pair in enumerate(language.split(), 1))
+    numbers = {number for number, name in names if name.startswith(word)}
+    return str(numbers.pop()) if len(numbers) == 1 else ""
