@@ -121,8 +121,9 @@ class Plan:
         Where the plan scores a design of the user's, the optimal design of the same size.
     statements, extra
         Further sentences for the summary, and further fields for result.json.
-    calendar, length_unit, time_unit
+    calendar, length_unit, time_unit, travel_unit
         How to turn times into dates, and the units' names. A CRS supplies the unit of length.
+        Give `travel_unit` where tours are measured in something else, such as hours or "cost".
     seconds, version, seed, inputs
         How long the run took, and what is needed to repeat it; `inputs` maps files to hashes.
     """
@@ -154,6 +155,7 @@ class Plan:
     calendar: Any = None
     length_unit: str = ""
     time_unit: str = ""
+    travel_unit: str = ""
     title: str = ""
     warnings: Sequence[str] = ()
     seconds: Mapping[str, float] = field(default_factory=dict)

@@ -5,6 +5,7 @@ import re
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
+DASHES = ((), (5, 2), (1.5, 1.5), (6, 1.5, 1.5, 1.5), (3, 3), (9, 3), (1, 3))
 # Paul Tol's "light" scheme and a few of his pale tints: dark marks stay legible on all of them.
 CLASS_COLOURS = (
     *("#eeeebb", "#44bb99", "#dddddd", "#bbcc33", "#99ddff", "#ee8866"),
@@ -57,3 +58,32 @@ def counted(count: int, noun: str) -> str:
     ('1 trap', '1,200 traps')
     """
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def linear_ticks(low: float, high: float, most: int = 6) -> list[float]:
+    """At most `most` round numbers in a range.
+
+    >>> linear_ticks(0.5, 10.2)
+    [2, 4, 6, 8, 10]
+    """
+    power = 10 ** math.floor(math.log10((high - low) / most))
+    options = (
+        [i * step for i in range(math.ceil(low / step), math.floor(high / step) + 1)]
+        for step in (power, 2 * power, 5 * power, 10 * power, 20 * power)
+    )
+    return next(ticks for ticks in options if len(ticks) <= most)
+
+
+def log_ticks(low: float, high: float) -> list[float]:
+    """Round numbers for a logarithmic axis.
+
+    >>> log_ticks(0.8, 30)
+    [1, 2, 5, 10, 20]
+    """
+    if high < 4 * low:
+        return linear_ticks(low, high)
+    powers = range(math.floor(math.log10(low)), math.ceil(math.log10(high)) + 1)
+    leads = (1, 2, 5) if high < 300 * low else (1,)
+    stride = math.ceil(len(powers) / 9)
+    ticks = [lead * 10**power for power in powers if power % stride == 0 for lead in leads]
+    return [tick for tick in ticks if low <= tick <= high]

@@ -1,0 +1,144 @@
+"""What a map shows, whether matplotlib or the report draws it."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import shapely
+
+from ...models.landscape import Landscape
+from ...models.sites import Sites
+from ...solvers.errors import InputError, did_you_mean
+from ...solvers.grid import Floats
+from .plan import Walk
+from .style import BACKGROUND_RAMP, CLASS_COLOURS, PLAIN_GROUND, number
+
+Bounds = tuple[float, float, float, float]
+MOST_LABELS = 60
+MOST_MARKS = 2500
+SHADES = 24
+
+
+class Picture(NamedTuple):
+    """An image over `bounds`. Pixel value i has ``colours[i - 1]``, and 0 is clear."""
+
+    pixels: np.ndarray
+    colours: Sequence[str]
+    bounds: Bounds
+    key: Sequence[tuple[str, str]] = ()
+
+
+def shades(ramp: Sequence[str]) -> list[str]:
+    """`SHADES` colours evenly along `ramp`."""
+    stops = np.array([list(bytes.fromhex(colour[1:])) for colour in ramp])
+    places = np.linspace(0, len(ramp) - 1, SHADES)
+    mixed = np.array([np.interp(places, np.arange(len(ramp)), part) for part in stops.T]).T
+    return ["#" + bytes(row.round().astype(np.uint8)).hex() for row in mixed]
+
+
+def shade_of(shares: Floats) -> np.ndarray:
+    """The pixel value for each share between 0 and 1; clear for NaN."""
+    return np.nan_to_num(1 + np.round(shares.clip(0, 1) * (SHADES - 1))).astype(np.uint8)
+
+
+def shares_of_best(information: Floats) -> Floats:
+    """Each candidate's information as a share of the greatest.
+
+    A score that can be negative, such as a logarithm, is measured from its least value.
+    """
+    scores = np.where(np.isfinite(information), information, np.nan)
+    if np.isnan(scores).all():
+        return scores
+    scores = scores - min(np.nanmin(scores), 0.0)
+    return scores / (np.nanmax(scores) or 1.0)
+
+
+def ground(
+    landscape: Landscape, layer: str | None = None, *, bare: bool = False, side: int = 560
+) -> Picture:
+    """A `layer` in pale colours, or if `bare` the study area alone, at most `side` pixels across.
+
+    The default layer is the first with classes, or else the first that varies.
+    """
+    grid = landscape.grid
+    # The nearest cell stands for a block, since class codes cannot be averaged.
+    picks = [((np.arange(min(n, side)) + 0.5) * n / min(n, side)).astype(int) for n in grid.shape]
+    window = np.ix_(*picks)
+    inside = landscape.inside[window]
+    if layer is None and not bare:
+        names = sorted(landscape.layers, key=lambda name: name not in landscape.classes)
+        layer = next((n for n in names if np.ptp(landscape.layer(n)[landscape.inside]) > 0), None)
+    if layer is None:
+        return Picture(inside.astype(np.uint8), [PLAIN_GROUND], grid.bounds)
+    if layer not in landscape.layers:
+        raise InputError(f"no layer is named {layer!r}{did_you_mean(layer, landscape.layers)}")
+    values, codes = landscape.layer(layer), np.unique(landscape.layer(layer)[landscape.inside])
+    few_whole = len(codes) <= len(CLASS_COLOURS) and (codes == codes.round()).all()
+    if few_whole or (layer in landscape.classes and len(codes) < 256):
+        pixels = np.where(inside, np.searchsorted(codes, values[window]) + 1, 0).astype(np.uint8)
+        colours = [CLASS_COLOURS[i % len(CLASS_COLOURS)] for i in range(len(codes))]
+        key = [(f"{layer} {code:g}", colour) for code, colour in zip(codes, colours, strict=True)]
+        return Picture(pixels, colours, grid.bounds, key if len(key) <= len(CLASS_COLOURS) else ())
+    low, high, colours = codes[0], codes[-1], shades(BACKGROUND_RAMP)
+    pixels = shade_of(np.where(inside, (values[window] - low) / ((high - low) or 1), np.nan))
+    key = [(f"{layer} {number(low)}", colours[0]), (f"{layer} {number(high)}", colours[-1])]
+    return Picture(pixels, colours, grid.bounds, key)
+
+
+def binned(xy: Floats, shares: Floats, ramp: Sequence[str]) -> Picture:
+    """Too many points to draw one by one, as an image of the greatest share in each pixel."""
+    low, spans = xy.min(axis=0), np.ptp(xy, axis=0)
+    side = max(np.sqrt(3 * spans.prod() / len(xy)), spans.max() / 300) or 1.0
+    steps = np.full(2, side)
+    for axis in range(2):  # Candidates on a lattice get a pixel each, which avoids moiré.
+        gaps = np.diff(np.unique(xy[:, axis]))
+        if 0 < len(gaps) and side / 3 < gaps.min():
+            steps[axis] = min(gaps.min(), 2 * side)
+    column, row = np.round((xy - low) / steps).astype(int).T
+    pixels = np.zeros((row.max() + 1, column.max() + 1), np.uint8)
+    np.maximum.at(pixels, (row, column), shade_of(shares))
+    west, south = low - steps / 2
+    east, north = (west, south) + steps * pixels.shape[::-1]
+    return Picture(pixels[::-1], shades(ramp), (west, south, east, north))
+
+
+def outlines(shape: shapely.Geometry) -> list[Floats]:
+    """The vertices of each piece of a line, or each ring of a polygon."""
+    lines = shape.boundary if shapely.get_dimensions(shape) == 2 else shape
+    return [shapely.get_coordinates(part) for part in shapely.get_parts(lines)]
+
+
+def stops(walk: Walk, sites: Sites) -> list[Floats]:
+    """The points that a crew passes at each of its sites, in the direction of travel."""
+    found = []
+    for name, i in zip(walk.order, sites.index(walk.order), strict=True):
+        points = shapely.get_coordinates(sites.shapes[i]) if sites.is_transect[i] else sites.xy[[i]]
+        found.append(points[::-1] if name in walk.backwards else points)
+    return found
+
+
+def path_of(walk: Walk, sites: Sites, base_camp: Sequence[float] | None) -> Floats:
+    """The closed line that a crew follows; empty for a crew with no sites."""
+    if walk.path is not None:
+        return np.asarray(walk.path, float).reshape(-1, 2)
+    if not len(walk.order):
+        return np.empty((0, 2))
+    camp = [] if base_camp is None else [np.array([base_camp], float)]
+    points = np.concatenate([*camp, *stops(walk, sites)])
+    return np.concatenate([points, points[:1]])
+
+
+def extent(
+    landscape: Landscape | None, groups: Iterable[Sites | None], points: Iterable[Floats]
+) -> Bounds:
+    """The box around a landscape, sets of sites and arrays of points, with a margin."""
+    corners = [np.reshape(part, (-1, 2)) for part in points]
+    corners += [shapely.total_bounds(s.shapes).reshape(2, 2) for s in groups if s and len(s)]
+    if landscape is not None:
+        corners.append(np.reshape(landscape.grid.bounds, (2, 2)))
+    everything = np.concatenate(corners) if corners else np.zeros((1, 2))
+    low, high = everything.min(axis=0), everything.max(axis=0)
+    size = (high - low).max() or 1.0
+    margin = np.maximum(0.035 * size, (0.2 * size - (high - low)) / 2)
+    (west, south), (east, north) = low - margin, high + margin
+    return west, south, east, north
