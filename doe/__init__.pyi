@@ -16,3 +16,8 @@ from .outputs.maps import plot_map as plot_map
 from .outputs.maps import plot_field as plot_field
 from .outputs.plots import plot_ellipses as plot_ellipses
 from .outputs.plots import plot_front as plot_front
+from .information import Information as Information
+from .criteria.criterion import Criterion as Criterion
+from .search.constraints import Constraints as Constraints
+from .search.check import violations as violations
+from .search.optimize import optimize as optimize

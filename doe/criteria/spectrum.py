@@ -1,0 +1,44 @@
+"""What an information matrix can estimate, judged whatever the units of the parameters."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...solvers.grid import Flags, Floats
+
+# Jacobian columns that agree to a solver's error of 1e-6 leave an eigenvalue of about 1e-12 in the
+# matrix scaled to a unit diagonal. Anything below ten times that is not information.
+NOISE = 1e-11
+
+
+class Spectrum(NamedTuple):
+    """The eigen-decomposition of a stack of matrices, each first scaled to a unit diagonal."""
+
+    scale: Floats
+    values: Floats
+    vectors: Floats
+
+    @classmethod
+    def of(cls, matrices: Floats) -> "Spectrum":
+        diagonal = np.einsum("...ii->...i", matrices)
+        scale = np.where(diagonal > 1e-290, diagonal.clip(1e-290) ** -0.5, 0.0)
+        values, vectors = np.linalg.eigh(matrices * scale[..., :, None] * scale[..., None, :])
+        return cls(scale, values, vectors)
+
+    @property
+    def kept(self) -> Flags:
+        return self.values > NOISE
+
+    @property
+    def root(self) -> Floats:
+        """T such that T Tᵀ is a generalised inverse; its columns are zero for the null space."""
+        inverse = np.where(self.kept, self.values.clip(NOISE) ** -0.5, 0.0)
+        return self.scale[..., :, None] * self.vectors * inverse[..., None, :]
+
+    def estimable(self, targets: Floats) -> Flags:
+        """Whether each column of `targets` (draws, p, s) lies in the range of the matrix."""
+        unseen = ((self.scale == 0)[..., None] & (targets != 0)).any(axis=-2)
+        scaled = self.scale[..., None] * targets
+        scaled = scaled / np.abs(scaled).max(axis=-2, keepdims=True).clip(1e-300)
+        stray = (self.vectors.swapaxes(-1, -2) @ scaled) * ~self.kept[..., None]
+        return ~unseen & ((stray**2).sum(axis=-2) <= NOISE)

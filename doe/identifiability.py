@@ -1,0 +1,81 @@
+"""Whether any design can estimate what the criterion asks for."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..solvers.errors import NotIdentifiableError, listed
+from ..solvers.grid import Flags, Floats, Indices
+from .criteria.criterion import Criterion, Goal
+from .criteria.spectrum import Spectrum
+from .criteria.term import typical
+from .information import Information
+
+
+def require_estimable(
+    information: Information, criterion: Criterion, goals: Sequence[Goal], usable: Flags
+) -> None:
+    """Raise `NotIdentifiableError` if all the `usable` candidates together are not enough."""
+    for goal in goals:
+        if cause := _cause(information, criterion, goal, typical(goal, usable)):
+            scope = "" if usable.all() else " on the candidates that the constraints allow"
+            raise NotIdentifiableError(f"no design{scope} can {cause}")
+
+
+def shortfall(
+    information: Information, criterion: Criterion, goals: Sequence[Goal], indices: Indices
+) -> str | None:
+    """What one design cannot do, as the end of a sentence; None if it can do it all."""
+    causes = (_cause(information, criterion, g, g.information.total(indices)) for g in goals)
+    return next(filter(None, causes), None)
+
+
+def _cause(
+    information: Information, criterion: Criterion, goal: Goal, totals: Floats
+) -> str | None:
+    failing = np.flatnonzero(~Spectrum.of(totals).estimable(goal.targets).all(axis=1))
+    if not failing.size:
+        return None
+    where = ""
+    if len(failing) < len(totals):
+        where = f" in draw{'s' * (len(failing) > 1)} {listed(failing)} (counted from 0)"
+    if goal.information is not information:
+        return f"tell the two models apart{where}: the refitted rival gives the same means"
+    names = np.array(information.parameters)
+    spectrum, targets = Spectrum.of(totals[failing[0]]), goal.targets[failing[0]]
+    unseen = spectrum.scale == 0
+    if (lost := unseen & targets.any(axis=1)).any():
+        them = "them" if lost.sum() > 1 else "it"
+        return (
+            f"estimate {listed(names[lost])}{where}: the observations do not depend on {them}. "
+            f"Treat {them} as known, give prior information, or change what is observed"
+        )
+    null = _sparse(spectrum.vectors[:, ~spectrum.kept].T * ~unseen)
+    scaled = spectrum.scale[:, None] * targets
+    harm = np.abs(null @ (scaled / np.abs(scaled).max(axis=0).clip(1e-300))).max(axis=1)
+    direction = null[harm.argmax()]
+    involved = np.abs(direction) > 1e-4 * np.abs(direction).max()
+    steps = (direction * spectrum.scale)[involved]
+    moves = [f"{n} by {s:+.4g}" for n, s in zip(names[involved], steps / steps[0], strict=True)]
+    aim = {"c": "estimate the target of c", "I": "predict", "G": "predict"}.get(criterion.name)
+    apart = f"tell {', '.join(names[involved][:-1])} and {names[involved][-1]} apart"
+    more = f" ({len(null)} combinations are undetermined in all)" * (len(null) > 1)
+    return (
+        f"{f'{aim}, as it cannot ' if aim else ''}{apart}{where}: changing {listed(moves, 12)} "
+        f"together leaves the observations as they are{more}. Treat one of them as known, or "
+        "give prior information"
+    )
+
+
+def _sparse(basis: Floats) -> Floats:
+    """The same span in reduced echelon form, so that each row involves few parameters."""
+    rest, done = basis.copy(), np.zeros(len(basis), bool)
+    while not done.all():
+        size = np.abs(rest) * ~done[:, None]
+        row, column = np.unravel_index(size.argmax(), size.shape)
+        if size[row, column] < 1e-6:
+            break
+        pivot = rest[row] / rest[row, column]
+        rest -= np.outer(rest[:, column], pivot)
+        rest[row], done[row] = pivot, True
+    return rest[done]

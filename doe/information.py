@@ -1,0 +1,266 @@
+"""What each candidate would tell under each prior draw, and what is known already."""
+
+import copy
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..solvers.errors import InputError, did_you_mean, listed
+from ..solvers.grid import Floats, Indices
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Information:
+    """Fisher information, candidate by candidate. A design's information is the sum of its sites'.
+
+    Parameters
+    ----------
+    matrices
+        Shape (draws, candidates, p, p), or (candidates, p, p) for a local design. An array of
+        floats is kept as it is, not copied.
+    parameters
+        The names of the p parameters; "theta1", "theta2", … by default.
+    prior
+        Information from earlier surveys (an inverse covariance), shape (p, p) or (draws, p, p).
+    ids
+        A name for each candidate, used in messages. Designs hold positions, counted from 0.
+
+    Examples
+    --------
+    >>> line = Information.from_jacobians([[1, -1], [1, 0], [1, 1]], parameters=["a", "b"])
+    >>> line.total([0, 2])[0].tolist()
+    [[2.0, 0.0], [0.0, 2.0]]
+    """
+
+    matrices: Floats
+    parameters: tuple[str, ...]
+    prior: Floats
+    ids: tuple[str, ...] | None
+
+    def __init__(
+        self,
+        matrices: ArrayLike,
+        *,
+        parameters: Sequence[str] | None = None,
+        prior: ArrayLike | None = None,
+        ids: Sequence[str] | None = None,
+    ) -> None:
+        array = finite(matrices, "the information matrices")
+        if array.ndim not in (3, 4) or array.shape[-1] != array.shape[-2] or not array.size:
+            raise InputError(
+                "information matrices need the shape (draws, candidates, p, p) or "
+                f"(candidates, p, p); found {array.shape}. For Jacobians use from_jacobians"
+            )
+        array = array[None] if array.ndim == 3 else array
+        for draw, stack in enumerate(array):
+            _require_information(stack, f"the information of draw {draw}, candidate")
+        self._fill(array, parameters, prior, ids)
+
+    @classmethod
+    def from_jacobians(
+        cls,
+        jacobians: ArrayLike,
+        *,
+        weights: ArrayLike | None = None,
+        variance: ArrayLike | None = None,
+        parameters: Sequence[str] | None = None,
+        prior: ArrayLike | None = None,
+        ids: Sequence[str] | None = None,
+    ) -> "Information":
+        """Information from the derivatives of each observation's mean, Σ weight · J Jᵀ.
+
+        Parameters
+        ----------
+        jacobians
+            Shape (candidates, p), (candidates, observations, p) or
+            (draws, candidates, observations, p).
+        weights, variance
+            One or neither, broadcast to the shape of `jacobians` without its last axis. A weight
+            is 1/variance; 0 leaves the observation out. The default is unit variance.
+        parameters, prior, ids
+            As for `Information`.
+        """
+        array = finite(jacobians, "the Jacobians")
+        if array.ndim not in (2, 3, 4) or not array.size:
+            raise InputError(
+                "Jacobians need the shape (candidates, p), (candidates, observations, p) or "
+                f"(draws, candidates, observations, p); found {array.shape}"
+            )
+        roots = np.sqrt(_weights(weights, variance, array.shape[:-1]))[..., None]
+        if array.ndim == 2:
+            array, roots = array[:, None], roots[:, None]
+        if array.ndim == 3:
+            array, roots = array[None], roots[None]
+        draws, candidates, _, p = array.shape
+        matrices = np.empty((draws, candidates, p, p))
+        with np.errstate(over="ignore", invalid="ignore"):
+            for draw in range(draws):
+                weighted = array[draw] * roots[draw]
+                np.matmul(weighted.swapaxes(1, 2), weighted, out=matrices[draw])
+        finite(np.einsum("dcii->dci", matrices), "the squares of the Jacobians")
+        information = object.__new__(cls)
+        information._fill(matrices, parameters, prior, ids)
+        return information
+
+    def _fill(self, matrices: Floats, parameters: Any, prior: Any, ids: Any) -> None:
+        draws, candidates, p, _ = matrices.shape
+        names = [f"theta{i + 1}" for i in range(p)] if parameters is None else parameters
+        known = np.zeros((p, p)) if prior is None else finite(prior, "the prior information")
+        if known.shape not in ((p, p), (1, p, p), (draws, p, p)):
+            raise InputError(
+                f"prior information needs the shape {(p, p)} or {(draws, p, p)}; "
+                f"found {known.shape}"
+            )
+        known = np.broadcast_to(known, (draws, p, p))
+        _require_information(known, "the prior information of draw")
+        vars(self).update(
+            matrices=matrices,
+            parameters=_names(names, p, "parameter"),
+            prior=(known + known.swapaxes(1, 2)) / 2,
+            ids=None if ids is None else _names(ids, candidates, "candidate"),
+        )
+
+    def _with(self, **changes: Any) -> "Information":
+        """A modified copy whose matrices are sums of ours, and so need no check."""
+        other = copy.copy(self)
+        vars(other).update(changes)
+        return other
+
+    def __repr__(self) -> str:
+        counts = f"{self.candidates} candidates, {self.draws} draws"
+        return f"Information({counts}, parameters {listed(self.parameters)})"
+
+    @property
+    def draws(self) -> int:
+        return self.matrices.shape[0]
+
+    @property
+    def candidates(self) -> int:
+        return self.matrices.shape[1]
+
+    def position(self, parameter: str) -> int:
+        """Where a parameter stands in the matrices."""
+        if parameter not in self.parameters:
+            hint = did_you_mean(str(parameter), self.parameters)
+            raise InputError(f"no parameter is called {parameter!r}{hint}")
+        return self.parameters.index(parameter)
+
+    def total(self, indices: ArrayLike) -> Floats:
+        """A design's information, the prior's included, shape (draws, p, p)."""
+        return self.prior + self.matrices[:, positions(indices, self.candidates)].sum(axis=1)
+
+    def take(self, candidates: ArrayLike) -> "Information":
+        """Only the candidates at these positions, renumbered from 0."""
+        which = positions(candidates, self.candidates)
+        ids = self.ids and tuple(self.ids[i] for i in which)
+        return self._with(matrices=self.matrices[:, which], ids=ids)
+
+    def at_draw(self, draw: int) -> "Information":
+        """One draw alone, for a local design."""
+        if not 0 <= draw < self.draws:
+            raise InputError(f"expected a draw from 0 to {self.draws - 1}; found {draw}")
+        return self._with(matrices=self.matrices[draw, None], prior=self.prior[draw, None])
+
+    def after(self, indices: ArrayLike) -> "Information":
+        """The same candidates next season, once these sites have been surveyed."""
+        return self._with(prior=self.total(indices))
+
+    def pooled(self, groups: Indices) -> "Information":
+        """One candidate for each row of `groups`, which surveys all the candidates in that row."""
+        matrices = self.matrices[:, groups[:, 0]]
+        for column in groups.T[1:]:
+            matrices += self.matrices[:, column]
+        return self._with(matrices=matrices, ids=None)
+
+
+def finite(values: Any, what: str) -> Floats:
+    """`values` as floats, refusing NaN and infinity."""
+    try:
+        if np.iscomplexobj(values) or np.ma.is_masked(values):
+            raise TypeError("found complex or masked values")
+        array = np.asarray(values, float)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{what} must be an array of real numbers: {error}") from None
+    if array.size and not (np.isfinite(array.min()) and np.isfinite(array.max())):
+        place = tuple(np.argwhere(~np.isfinite(array))[0].tolist())
+        raise InputError(
+            f"{what} must be finite; found {array[place]}{f' at {place}' * (place != ())}"
+        )
+    return array
+
+
+def whole(value: Any, what: str, least: int = 1) -> int:
+    """`value` as a whole number of at least `least`."""
+    numeric = isinstance(value, int | float | np.integer | np.floating)
+    if isinstance(value, bool) or not (numeric and least <= value < np.inf and value == int(value)):
+        raise InputError(f"{what} must be a whole number of at least {least}; found {value!r}")
+    return int(value)
+
+
+def positions(indices: Any, candidates: int, what: str = "a design") -> Indices:
+    """`indices` as positions among so many candidates."""
+    array = np.asarray(sorted(indices) if isinstance(indices, set | frozenset) else indices)
+    if array.ndim != 1 or (array.size and array.dtype.kind not in "iu"):
+        raise InputError(
+            f"{what} must be a list of candidates' positions (whole numbers, from 0); "
+            f"found {listed(array.ravel().tolist(), 4)}"
+        )
+    outside = array[(array < 0) | (array >= candidates)] if array.size else array
+    if outside.size:
+        raise InputError(
+            f"{what} must hold positions from 0 to {candidates - 1}; found {listed(outside)}"
+        )
+    return array.astype(np.intp)
+
+
+def _names(names: Sequence[str], count: int, what: str) -> tuple[str, ...]:
+    found = (names,) if isinstance(names, str) else tuple(map(str, names))
+    if len(found) != count:
+        raise InputError(f"expected {count} {what} names; found {len(found)}: {listed(found)}")
+    if len(set(found)) < count:
+        repeats = [name for name, times in Counter(found).items() if times > 1]
+        raise InputError(f"each {what} needs its own name; found repeats of {listed(repeats)}")
+    return found
+
+
+def _weights(weights: Any, variance: Any, shape: tuple[int, ...]) -> Floats:
+    if weights is not None and variance is not None:
+        raise InputError("give weights or variance, not both: a weight is 1/variance")
+    if variance is None:
+        array = finite(1.0 if weights is None else weights, "the weights")
+        if (array < 0).any():
+            raise InputError(f"weights cannot be negative; found {array.min():g}")
+    else:
+        array = finite(variance, "the variance")
+        if (array <= 0).any():
+            raise InputError(f"a variance must be positive; found {array.min():g}")
+        array = 1 / array
+    try:
+        return np.broadcast_to(array, shape)
+    except ValueError:
+        raise InputError(
+            f"expected one weight or variance, or one per observation, shape {shape}; "
+            f"found {array.shape}"
+        ) from None
+
+
+def _require_information(stack: Floats, what: str) -> None:
+    """Refuse a matrix that is not symmetric and positive semi-definite, up to rounding."""
+    size = np.abs(np.einsum("cii->ci", stack))
+    # The floor passes over entries that are denormal, or round-off beside the other candidates'.
+    roots = np.sqrt(size + 1e-9 * size.mean(axis=0) + 1e-290)
+    for start in range(0, len(stack), 4096):
+        scale = roots[start : start + 4096]
+        unit = stack[start : start + 4096] / scale[:, :, None] / scale[:, None, :]
+        lopsided = np.abs(unit - unit.swapaxes(1, 2)) > 1e-6
+        if lopsided.any():
+            raise InputError(f"{what} {start + np.argwhere(lopsided)[0, 0]} is not symmetric")
+        try:
+            np.linalg.cholesky(unit + 1e-6 * np.eye(unit.shape[1]))
+        except np.linalg.LinAlgError:
+            worst = start + np.linalg.eigvalsh(unit)[:, 0].argmin()
+            raise InputError(f"{what} {worst} is not positive semi-definite") from None

@@ -1,0 +1,76 @@
+"""What the field allows, as the user states it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...solvers.errors import InputError
+from ..information import finite, whole
+
+# Distances and costs that meet their limit up to rounding do meet it.
+ROUNDING = 1e-9
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Constraints:
+    """Limits on a design, in any combination. Candidates are named by position, from 0.
+
+    Parameters
+    ----------
+    fixed, excluded
+        Candidates that the design must, or must not, hold. Fixed sites count towards its size.
+    replicates
+        How often a candidate may be chosen: one number, or one for each candidate. Each replicate
+        counts as a site in the design's size, its stratum and its cost.
+    min_distance, locations
+        The least distance between two different sites, whatever their strata. `locations` is an
+        array of shape (candidates, 2), or `Sites`, whose shapes are measured at their closest.
+    strata, at_least, at_most
+        A label for each candidate, and the limits: one number for every stratum, or a mapping
+        from label to number.
+    costs, budget
+        The cost of each candidate (or one cost for all), and the most that the design may cost.
+    travel, max_tour, crews
+        How to get about, the longest tour that a crew may make, and the number of crews or days.
+    """
+
+    fixed: Sequence[int] | ArrayLike = ()
+    excluded: Sequence[int] | ArrayLike = ()
+    replicates: ArrayLike = 1
+    min_distance: float = 0.0
+    locations: Any = None
+    strata: Any = None
+    at_least: int | Mapping[Any, int] | None = None
+    at_most: int | Mapping[Any, int] | None = None
+    costs: ArrayLike | None = None
+    budget: float | None = None
+    travel: Any = None
+    max_tour: float | None = None
+    crews: int = 1
+
+    def __post_init__(self) -> None:
+        for name in ("min_distance", "budget", "max_tour", "costs"):
+            if (value := getattr(self, name)) is not None:
+                array = finite(value, name)
+                if (array < 0).any():
+                    raise InputError(f"{name} cannot be negative; found {array.min():g}")
+                if array.ndim > (name == "costs"):
+                    expected = "one number per candidate" if name == "costs" else "one number"
+                    raise InputError(f"{name} must be {expected}; found shape {array.shape}")
+        for cap in np.unique(finite(self.replicates, "replicates")).tolist():
+            whole(cap, "replicates", least=int(np.ndim(self.replicates) == 0))
+        whole(self.crews, "crews")
+        for name in ("at_least", "at_most"):
+            if (limit := getattr(self, name)) is not None:
+                for count in limit.values() if isinstance(limit, Mapping) else [limit]:
+                    whole(count, name, least=0)
+        needs = [("at_least", "strata"), ("at_most", "strata"), ("budget", "costs")]
+        needs += [("max_tour", "travel")] + [("min_distance", "locations")] * (
+            self.min_distance > 0
+        )
+        for limit, data in needs:
+            if getattr(self, limit) is not None and getattr(self, data) is None:
+                raise InputError(f"{limit} needs {data} as well; found none")

@@ -1,0 +1,266 @@
+"""The constraints other than travel, in the form that the search needs."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...solvers.errors import InputError, did_you_mean
+from ...solvers.grid import Flags, Floats, Indices
+from ..information import finite, positions, whole
+from .constraints import ROUNDING, Constraints
+
+Pick = Callable[[Indices, Flags], Any]
+
+
+@dataclass(frozen=True, eq=False)
+class Spacing:
+    """Which candidates are too close. `places` are points (candidates, 2), or shapely shapes."""
+
+    places: Any
+    distance: float
+    _known: dict[int, Flags] = field(default_factory=dict)
+
+    def near(self, site: int) -> Flags:
+        """The other candidates that `site` rules out."""
+        if (flags := self._known.get(site)) is None:
+            if self.places.ndim == 2:
+                gaps = self.places - self.places[site]
+                flags = np.einsum("ij,ij->i", gaps, gaps) < self.distance**2
+            else:
+                import shapely
+
+                flags = shapely.distance(self.places[site], self.places) < self.distance
+            flags[site] = False
+            if len(self._known) * len(flags) > 5e7:
+                self._known.clear()
+            self._known[site] = flags
+        return flags
+
+    def near_each(self, sites: Indices) -> Flags:
+        rows = [self.near(site) for site in sites.tolist()]
+        return np.array(rows, bool).reshape(len(sites), len(self.places))
+
+
+@dataclass(frozen=True, eq=False)
+class Rules:
+    """A design holds from `least` to `most` sites, and candidate j from lower[j] to upper[j] times.
+
+    Without strata every candidate is in stratum 0; without a budget it is infinite. `example` is
+    a design known to obey the rules.
+    """
+
+    least: int
+    most: int
+    lower: Indices
+    upper: Indices
+    strata: Indices
+    labels: list[Any]
+    at_least: Indices
+    at_most: Indices
+    costs: Floats
+    budget: float
+    spacing: Spacing | None
+    example: Indices | None = None
+
+    @classmethod
+    def of(cls, constraints: Constraints, candidates: int, sites: int | None) -> "Rules":
+        """The rules for so many `sites`, or for any number. They may have no solution."""
+        c = constraints
+        lower = np.bincount(positions(c.fixed, candidates, "fixed"), minlength=candidates)
+        upper = _each(c.replicates, candidates, "replicates").clip(max=2**31).astype(np.intp)
+        upper[positions(c.excluded, candidates, "excluded")] = 0
+        most = int(upper.sum()) if sites is None else whole(sites, "sites")
+        costs, budget = np.zeros(candidates), np.inf
+        if c.costs is not None:
+            costs = _each(c.costs, candidates, "costs")
+        if c.budget is not None:
+            budget = c.budget * (1 + ROUNDING)
+            upper = np.minimum(
+                upper, np.maximum(lower, budget // costs.clip(budget / 2**31 or 1e-300))
+            )
+            upper = upper.astype(np.intp)
+        labels, strata = _strata(c.strata, candidates)
+        rules = cls(
+            1 if sites is None else most,
+            most,
+            lower,
+            np.minimum(upper, np.maximum(lower, most)),
+            strata,
+            labels,
+            _limits(c.at_least, labels, 0),
+            _limits(c.at_most, labels, 2**40),
+            costs,
+            budget,
+            _spacing(c, candidates),
+        )
+        if sites is None and c.budget is not None:
+            order = rules.by_cost
+            spent = np.cumsum((rules.upper * costs)[order])
+            rules = replace(
+                rules, most=max(1, int(rules.upper[order][: (spent <= budget).sum() + 1].sum()))
+            )
+        return rules
+
+    def take(self, candidates: Indices, example: Indices) -> "Rules":
+        """The rules on some sorted candidates, which include those of the design `example`."""
+        near = self.spacing and Spacing(self.spacing.places[candidates], self.spacing.distance)
+        each = {n: getattr(self, n)[candidates] for n in ("lower", "upper", "strata", "costs")}
+        return replace(self, **each, spacing=near, example=np.searchsorted(candidates, example))
+
+    @cached_property
+    def fixed(self) -> Indices:
+        return np.repeat(np.arange(len(self.lower)), self.lower)
+
+    @cached_property
+    def by_cost(self) -> Indices:
+        return np.argsort(self.costs, kind="stable")
+
+    @cached_property
+    def stratified(self) -> bool:
+        return bool(self.at_least.any() or (self.at_most < self.most).any())
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether only the size and each candidate's own count are limited."""
+        limited = self.stratified or self.spacing or self.budget < np.inf
+        return self.least == self.most and not limited
+
+    def counts(self, indices: Indices) -> Indices:
+        return np.bincount(indices, minlength=len(self.lower))
+
+    def filled(self, indices: Indices) -> Indices:
+        """The number of sites in each stratum."""
+        return np.bincount(self.strata[indices], minlength=len(self.labels))
+
+    def holds(self, indices: ArrayLike) -> bool:
+        design = np.asarray(indices, np.intp)
+        counts, filled = self.counts(design), self.filled(design)
+        return bool(
+            self.least <= len(design) <= self.most
+            and ((self.lower <= counts) & (counts <= self.upper)).all()
+            and ((self.at_least <= filled) & (filled <= self.at_most)).all()
+            and self.costs[design].sum() <= self.budget
+            and not (self.spacing and self.spacing.near_each(design)[:, design].any())
+        )
+
+    def can_add(self, indices: ArrayLike) -> Flags:
+        """The candidates that may join a design, leaving room for the sites it still needs."""
+        design = np.asarray(indices, np.intp)
+        room = self.upper - self.counts(design)
+        allowed = (room > 0) & (len(design) < self.most)
+        needed = self.least - len(design)
+        if self.spacing:
+            allowed &= ~self.spacing.near_each(design).any(axis=0)
+        if self.stratified:
+            filled = self.filled(design)
+            short = (self.at_least - filled).clip(0)
+            needed = max(needed, short.sum())
+            takes = short > 0 if short.sum() >= self.most - len(design) else filled < self.at_most
+            allowed &= takes[self.strata]
+        if self.budget < np.inf:
+            reserve = 0.0
+            if needed > 1:
+                cheap = self.by_cost[allowed[self.by_cost]][:needed]
+                reserve = np.repeat(self.costs[cheap], room[cheap].clip(max=needed))
+                reserve = reserve[: needed - 1].sum()
+            allowed &= self.costs[design].sum() + self.costs + reserve <= self.budget
+        return allowed
+
+    def can_remove(self, indices: ArrayLike) -> Flags:
+        """The sites that a design can do without."""
+        design = np.asarray(indices, np.intp)
+        spare = (self.filled(design) > self.at_least)[self.strata[design]]
+        return spare & (self.counts(design) > self.lower)[design] & (len(design) > self.least)
+
+    def can_swap(self, indices: ArrayLike, among: Indices | None = None) -> Flags:
+        """Whether each site (row) may give way to each candidate, or each of `among` (column)."""
+        design = np.asarray(indices, np.intp)
+        new = np.arange(len(self.lower)) if among is None else among
+        counts = self.counts(design)
+        allowed = (counts > self.lower)[design, None] & (counts < self.upper)[new]
+        allowed &= design[:, None] != new
+        if self.stratified:
+            filled, old = self.filled(design), self.strata[design, None]
+            across = (filled > self.at_least)[old] & (filled < self.at_most)[self.strata[new]]
+            allowed &= across | (old == self.strata[new])
+        if self.budget < np.inf:
+            spent = self.costs[design]
+            allowed &= self.costs[new] <= (self.budget - spent.sum() + spent)[:, None]
+        if self.spacing:
+            near = self.spacing.near_each(design)[:, new]
+            allowed &= near.sum(axis=0) == near
+        return allowed
+
+    def complete(self, indices: ArrayLike, pick: Pick) -> Indices | None:
+        """Add ``pick(design, allowed)`` until nothing fits; None if that breaks the rules."""
+        design = np.asarray(indices, np.intp)
+        while len(design) < self.most and (allowed := self.can_add(design)).any():
+            design = np.append(design, pick(design, allowed))
+        return np.sort(design) if self.holds(design) else None
+
+    def random_design(self, rng: np.random.Generator) -> Indices:
+        """A design that obeys the rules; uniformly drawn if only its size is limited."""
+        for _ in range(3):
+            design = self.complete(self.fixed, lambda _, free: rng.choice(np.flatnonzero(free)))
+            if design is not None:
+                return design
+        assert self.example is not None, "tight rules need an example to walk away from"
+        design = self.example.copy()
+        for site in rng.integers(len(design), size=3 * len(design)):
+            if (options := np.flatnonzero(self.can_swap(design)[site])).size:
+                design[site] = rng.choice(options)
+        return np.sort(design)
+
+
+def _each(values: Any, candidates: int, what: str) -> Floats:
+    array = finite(values, what)
+    if array.shape not in ((), (candidates,)):
+        raise InputError(
+            f"{what} must be one number, or one for each of the {candidates} candidates; "
+            f"found shape {array.shape}"
+        )
+    return np.full(candidates, array)
+
+
+def _strata(strata: Any, candidates: int) -> tuple[list[Any], Indices]:
+    if strata is None:
+        return [None], np.zeros(candidates, np.intp)
+    given = np.asarray(strata, object)
+    if given.shape != (candidates,):
+        raise InputError(
+            f"strata needs a label for each of the {candidates} candidates; found {given.size}"
+        )
+    codes: dict[Any, int] = {}
+    for site, label in enumerate(given):
+        if label is None or label != label:
+            raise InputError(f"candidate {site} has no stratum; found {label}")
+        codes.setdefault(label, len(codes))
+    return list(codes), np.array([codes[label] for label in given], np.intp)
+
+
+def _limits(limit: Any, labels: list[Any], default: int) -> Indices:
+    if not isinstance(limit, Mapping):
+        return np.full(len(labels), default if limit is None else limit, np.intp)
+    for label in limit:
+        if label not in labels:
+            hint = did_you_mean(repr(label), map(repr, labels)).replace('"', "")
+            raise InputError(f"no candidate is in the stratum {label!r}{hint}")
+    return np.array([limit.get(label, default) for label in labels], np.intp)
+
+
+def _spacing(constraints: Constraints, candidates: int) -> Spacing | None:
+    if not constraints.min_distance:
+        return None
+    places = constraints.locations
+    if hasattr(places, "shapes"):
+        places = places.xy if places.is_trap.all() else places.shapes
+    else:
+        places = finite(places, "locations")
+        places = places[:, None] if places.ndim == 1 else places
+    if places.shape[:1] != (candidates,) or places.ndim > 2:
+        raise InputError(f"locations needs the shape ({candidates}, 2); found {places.shape}")
+    return Spacing(places, constraints.min_distance * (1 - ROUNDING))
