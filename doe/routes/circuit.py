@@ -11,6 +11,8 @@ from ...solvers.grid import Floats, Indices
 HANDFUL = 8
 TABULATED = 14
 QUICKLY_TABULATED = 11
+# The most nodes for the integer programme; a transect, or a stop with asymmetric costs, is two.
+PROVABLE = 130
 NEIGHBOURS = 10
 
 
@@ -84,7 +86,12 @@ class Circuit:
             return 2 * np.array(solve_tsp_dynamic_programming(self.cost)[0], np.intp), True
         if len(self) <= TABULATED:
             return self.tabulated(), True
-        return self.shortened(min(100 * len(self), 50_000), start), False
+        route = self.shortened(min(len(self) ** 2, 30_000), start)
+        if len(self) * (1 if self.symmetric else 2) + len(self.cost) - len(self) > PROVABLE:
+            return route, False
+        from .proof import prove
+
+        return prove(self, route)
 
 
 def _nearest_first(gaps: Floats) -> Indices:

@@ -12,8 +12,8 @@ from ...solvers.grid import Floats, Indices
 
 
 @njit(cache=True, nogil=True)
-def held_karp(cost: Floats, door: Indices, route: Indices) -> float:
-    """Write the shortest route into `route` and return its length, by dynamic programming.
+def held_karp(cost: Floats, door: Indices, route: Indices) -> Floats:
+    """Write the shortest route into `route`, by dynamic programming, and return the table.
 
     Stop 0 is made forwards, which loses nothing: only symmetric costs come with directions.
     """
@@ -52,7 +52,7 @@ def held_karp(cost: Floats, door: Indices, route: Indices) -> float:
             if left & bit and link[route[step - 1], w] + rest[left ^ bit, w] < least:
                 least, route[step] = link[route[step - 1], w] + rest[left ^ bit, w], w
         left ^= 1 << (route[step] // 2 - 1)
-    return rest[full, 0]
+    return rest
 
 
 @njit(cache=True, nogil=True)
@@ -72,27 +72,29 @@ def shorten(
     """Shorten `route` in place by iterated 2-opt and Or-opt, and return its length.
 
     Moves join a stop only to those in its row of `near`. Each row of `kicks`, three uniform
-    numbers, makes one double-bridge move, kept if the descent after it ends no longer.
+    numbers, makes one double-bridge move, kept if the descent after it ends near the record.
     """
     n = len(route)
     where, best, awake = np.empty(n, np.intp), np.empty(n, np.intp), np.empty(n, np.intp)
+    kept = np.empty(n, np.intp)
     ring = np.empty(n + 64, np.intp)
     longest = min(3 if symmetric else 12, n - 2)
     shortest, tiny = np.inf, 0.0
     for i in range(n):
-        best[i], awake[i] = route[i], 1
+        kept[i], awake[i] = route[i], 1
         tiny += 1e-12 * cost[door[route[i - 1] ^ 1], door[route[i]]]
     for kick in range(-1, len(kicks)):
         for i in range(n):
-            route[i], where[best[i] >> 1] = best[i], i
+            route[i], where[kept[i] >> 1] = kept[i], i
         # A move turns the adjacent runs A B, of `a` and `b` visits from position `at`, into B A.
         at, a, b, turned = 0, 0, 0, False
         if kick >= 0:
             span = min(30, (n - 1) // 2)
             at = int(kicks[kick, 0] * n)
             a, b = 1 + int(kicks[kick, 1] * span), 1 + int(kicks[kick, 2] * span)
-        stop, asleep = 0, 0
-        while asleep <= n:
+        # The count of moves only guards against a cycle that round-off could cause.
+        stop, asleep, moves = 0, 0, 0
+        while asleep <= n and moves < 100 * n:
             if a:
                 for k in (-1, 0, a - 1, a, a + b - 1, a + b):
                     awake[route[(at + k) % n] >> 1] = 1
@@ -100,7 +102,7 @@ def shorten(
                 _reverse(route, where, at, b)
                 if not turned:
                     _reverse(route, where, at + b, a)
-                a, asleep = 0, 0
+                a, asleep, moves = 0, 0, moves + 1
             if not awake[stop]:
                 stop, asleep = stop + 1 if stop + 1 < n else 0, asleep + 1
                 continue
@@ -143,7 +145,10 @@ def shorten(
         length = 0.0
         for i in range(n):
             length += cost[door[route[i - 1] ^ 1], door[route[i]]]
-        if length <= shortest:
+        if length <= shortest * (1 + 2 * (1 - kick / (len(kicks) + 1)) / n):
+            for i in range(n):
+                kept[i] = route[i]
+        if length < shortest:
             shortest = length
             for i in range(n):
                 best[i] = route[i]

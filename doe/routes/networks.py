@@ -16,6 +16,16 @@ class Network(Protocol):
     @property
     def symmetric(self) -> bool: ...
 
+    @property
+    def metric(self) -> bool:
+        """Whether it is known that an extra stop never shortens a tour."""
+        ...
+
+    @property
+    def effort(self) -> float:
+        """Roughly the microseconds that the costs from a new source take, for work budgets."""
+        ...
+
     def between(self, sources: Indices, targets: Indices) -> Floats:
         """The cost from each source (rows) to each target; quickest with few sources."""
         ...
@@ -35,6 +45,8 @@ class StraightLines:
 
     xy: Floats
     symmetric = True
+    metric = True
+    effort = 0.0
 
     def between(self, sources: Indices, targets: Indices) -> Floats:
         x, y = self.xy.T
@@ -53,6 +65,7 @@ class CostTable:
     """Costs as given. Where one is infinite, the cheapest way past other places stands in."""
 
     costs: Floats
+    effort = 0.0
 
     def __post_init__(self) -> None:
         costs = self.costs.copy()
@@ -73,6 +86,12 @@ class CostTable:
     @cached_property
     def symmetric(self) -> bool:
         return np.array_equal(self.costs, self.costs.T)
+
+    @cached_property
+    def metric(self) -> bool:
+        costs = self.costs
+        detours = (costs[:, [k]] + costs[k] for k in range(len(costs)))
+        return len(costs) <= 500 and all((costs <= way * (1 + 1e-12)).all() for way in detours)
 
     def between(self, sources: Indices, targets: Indices) -> Floats:
         return self.costs[sources[:, None], targets]

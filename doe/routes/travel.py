@@ -13,6 +13,7 @@ from ...models.sites import Sites
 from ...solvers.errors import InfeasibleError, InputError, listed, warn
 from ...solvers.grid import Flags, Floats, Grid, Indices
 from .circuit import Circuit
+from .crews import ROUND_OFF, checked_limits, describe, refusal, share
 from .networks import CostTable, Network, StraightLines
 
 # A tour holds the costs between all its stops, so memory grows as their square.
@@ -149,6 +150,34 @@ class Travel:
         travel._use(CostTable(table))
         return travel
 
+    @classmethod
+    def from_friction(
+        cls,
+        sites: Sites | ArrayLike,
+        friction: ArrayLike,
+        grid: Grid,
+        *,
+        base_camp: ArrayLike | None = None,
+        visit_cost: ArrayLike = 0.0,
+    ) -> Self:
+        """Travel by least-cost paths. `friction` is the cost of a unit of distance in each cell.
+
+        A NaN, infinite or masked cell is a barrier, as is all outside the grid. A transect costs
+        the friction along its line. The grid's directions overstate a cost on even ground by at
+        most 1.4 %, plus less than one cell at each end.
+        """
+        from .friction import Terrain
+
+        travel = cls(sites, base_camp=base_camp, visit_cost=visit_cost)
+        assert travel._places is not None
+        terrain = Terrain(travel._places, _numbers(friction, "friction"), grid)
+        if isinstance(sites, Sites):
+            for site in np.flatnonzero(sites.is_transect):
+                line = shapely.get_coordinates(sites.shapes[site])
+                travel.work[site] += terrain.along(line) - sites.lengths[site]
+        travel._use(terrain)
+        return travel
+
     def _use(self, network: Network) -> None:
         """Adopt a network, and find the sites that it cuts off."""
         self.network = network
@@ -204,6 +233,39 @@ class Travel:
         stops = self.stops(np.arange(len(self)) if indices is None else indices)
         return self.best_tour(2 * stops, ordered=False)
 
+    def crews(self, indices: ArrayLike, limits: ArrayLike) -> tuple[Tour, ...]:
+        """Share these sites among crews, or days: a tour for each of `limits`, no longer than it.
+
+        The total length is the least possible up to 12 sites, and the least found beyond. A crew
+        that is not needed has an empty tour. Raises `InfeasibleError` if nothing fits.
+
+        >>> travel = Travel([[-4, 0], [5, 0]], base_camp=(0, 0))
+        >>> [day.length for day in travel.crews([0, 1], limits=[10, 9])]
+        [10.0, 8.0]
+        """
+        stops, limits = self.stops(indices), checked_limits(self, limits)
+        if len(limits) > 1:
+            routes = share(self, stops, limits)
+            if routes is None:
+                raise refusal(self, stops, limits)
+            return tuple(map(self.best_tour, routes))
+        route = self.tour(indices)
+        if route.length > limits[0] * (1 + ROUND_OFF):
+            raise InfeasibleError(
+                f"the shortest tour {'' if route.proven_shortest else 'found '}of the "
+                f"{len(route.order)} sites is {route.length:.6g}, over {describe(limits)}"
+            )
+        return (route,)
+
+    def round_trips(self, sites: Indices) -> Floats:
+        """The length of a tour of each site alone; without a camp, of only the work there."""
+        if not self.has_camp:
+            return self.work[sites]
+        camp, between = self.door[-1:], self.network.between
+        first, last = self.door[2 * sites], self.door[2 * sites + 1]
+        back = between(camp, last)[0] if self.network.symmetric else between(last, camp)[:, 0]
+        return between(camp, first)[0] + self.work[sites] + back
+
     def best_tour(self, visits: Indices, *, ordered: bool = True) -> Tour:
         """The shortest tour of the stops of a route (the camp first), never longer than it."""
         if not len(visits):
@@ -257,6 +319,8 @@ class Travel:
 
 def _numbers(values: ArrayLike, what: str) -> Floats:
     try:
+        if np.ma.isMaskedArray(values):
+            return np.ma.array(values, float).filled(np.nan)
         return np.array(values, float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{what} must be an array of numbers: {error}") from None

@@ -1,0 +1,176 @@
+"""Sharing sites among crews, or days, that each have a limit."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...solvers.errors import InfeasibleError, InputError, listed
+from ...solvers.grid import Floats, Indices
+from .circuit import Circuit
+
+if TYPE_CHECKING:
+    from .travel import Travel
+
+# A tour may exceed its limit by this share, which is round-off.
+ROUND_OFF = 1e-9
+# Up to this many sites, every way to share them is tried.
+SHARED_EXACTLY = 12
+SOLUTIONS = 300
+
+
+def checked_limits(travel: "Travel", limits: ArrayLike) -> Floats:
+    """One positive limit for each crew."""
+    try:
+        values = np.array(limits, float, ndmin=1)
+    except (TypeError, ValueError):
+        values = np.empty(0)
+    if values.ndim != 1 or not values.size or not (values > 0).all():
+        raise InputError(f"expected a positive limit on the tour of each crew; found {limits}")
+    if len(values) > 1 and not travel.has_camp:
+        raise InputError("several crews or days need a base camp to set out from; found none")
+    return values
+
+
+def describe(limits: Floats) -> str:
+    """The limits, for a message."""
+    if len(limits) == 1:
+        return f"max_tour = {limits[0]:g}"
+    each = [f"{limit:g}" for limit in limits]
+    shown = f"{each[0]} each" if len(set(each)) == 1 else listed(each)
+    return f"{len(limits)} crews with max_tour = {shown}"
+
+
+def share(
+    travel: "Travel", stops: Indices, limits: Floats, start: list[Indices] | None = None
+) -> list[Indices] | None:
+    """A route for each crew, of least total length, or None if none within the limits is found.
+
+    `stops` and each route begin with the camp. `start` is a sharing that is known to fit.
+    """
+    circuit, work = travel.circuit(stops), travel.work[stops]
+    if len(stops) - 1 <= SHARED_EXACTLY:
+        routes = _exactly(circuit, work, limits * (1 + ROUND_OFF))
+    else:
+        if start is not None:
+            position = {int(stop): i for i, stop in enumerate(stops)}
+            start = [np.array([2 * position[v >> 1] + v % 2 for v in r.tolist()]) for r in start]
+        routes = _by_routing(circuit, work, limits, start)
+    return routes and [2 * stops[route >> 1] + route % 2 for route in routes]
+
+
+def refusal(travel: "Travel", stops: Indices, limits: Floats) -> InfeasibleError:
+    """Why `share` found nothing."""
+    sites = stops[1:]
+    trips = travel.round_trips(sites)
+    far = trips > limits.max() * (1 + ROUND_OFF)
+    least = least_length(travel, stops, len(sites))
+    proven = len(sites) <= SHARED_EXACTLY
+    if far.any():
+        proven = proven or travel.network.metric
+        cause = f"the trip to site {travel.names(sites[far])} alone takes {trips[far].min():.6g}"
+        cause += " or more" * bool(far.sum() > 1)
+    elif least > limits.sum() * (1 + ROUND_OFF):
+        proven, cause = True, f"they need at least {least:.6g} in all"
+    else:
+        cause = "every way to share them was tried" if proven else "one may still exist"
+    claim = "there is no way" if proven else "found no way"
+    return InfeasibleError(
+        f"{claim} to visit the {len(sites)} sites within {describe(limits)}: {cause}; "
+        f"raise the limit or add a crew"
+    )
+
+
+def least_length(travel: "Travel", stops: Indices, count: int) -> float:
+    """A lower bound on the total length of any tours through `count` of these stops' sites.
+
+    Each site has its own work, and is entered from no nearer than the nearest other stop.
+    """
+    entries = np.zeros(len(stops))
+    if 1 < len(stops) <= 2000 and count + travel.has_camp > 1 and not travel.network.effort:
+        gaps = travel.circuit(stops).gaps()
+        np.fill_diagonal(gaps, np.inf)
+        entries = gaps.min(axis=0)
+    costs, first = entries + travel.work[stops], int(travel.has_camp)
+    return float(costs[:first].sum() + np.sort(costs[first:])[:count].sum()) if count else 0.0
+
+
+def _exactly(circuit: Circuit, work: Floats, limits: Floats) -> list[Indices] | None:
+    """Held and Karp's table holds the tour of every subset; give the crews a subset each."""
+    from .kernels import held_karp
+
+    count = len(circuit) - 1
+    subsets = np.arange(1 << count)
+    members = (subsets[:, None] >> np.arange(count)) & 1
+    lengths = held_karp(circuit.cost, circuit.door, np.zeros(count + 1, np.intp))[:, 0]
+    lengths = lengths + members @ work[1:]
+    # Every pair of disjoint subsets: the new crew's, and that of the crews before it.
+    own = others = np.zeros(1, np.intp)
+    for bit in 1 << np.arange(count):
+        own, others = np.r_[own, own | bit, own], np.r_[others, others, others | bit]
+    totals = [np.where(subsets == 0, 0, np.inf)]
+    for limit in limits:
+        fits = lengths[own] <= limit
+        totals.append(np.full(len(subsets), np.inf))
+        np.minimum.at(totals[-1], (own | others)[fits], (lengths[own] + totals[-2][others])[fits])
+    left, routes = subsets[-1], []
+    if np.isinf(totals[-1][left]):
+        return None
+    for limit, before in zip(limits[::-1], totals[-2::-1], strict=True):
+        options = subsets[(subsets & left == subsets) & (lengths <= limit)]
+        taken = options[(lengths[options] + before[left ^ options]).argmin()]
+        left ^= taken
+        stops = np.append(0, 1 + np.flatnonzero(members[taken]))
+        door = circuit.door.reshape(-1, 2)[stops].ravel()
+        route = Circuit(circuit.cost, door, circuit.symmetric).tabulated()
+        routes.append(2 * stops[route >> 1] + route % 2)
+    return routes[::-1]
+
+
+def _by_routing(
+    circuit: Circuit, work: Floats, limits: Floats, start: list[Indices] | None
+) -> list[Indices] | None:
+    """ortools' guided local search. A transect is two nodes, of which one must be visited."""
+    from ortools.constraint_solver import pywrapcp, routing_enums_pb2
+
+    door = circuit.door
+    visits = np.array([v for v in range(len(door)) if v % 2 == 0 or door[v] != door[v - 1]])
+    node = np.cumsum(np.isin(np.arange(len(door)), visits)) - 1
+    links = circuit.cost[np.ix_(door[visits ^ 1], door[visits])] + work[visits >> 1]
+    limits = np.minimum(limits, links.max(axis=1).sum() + 1)
+    # The solver counts in integers; at this scale their rounding stays within ROUND_OFF.
+    scale = 1e13 / limits.max()
+    manager = pywrapcp.RoutingIndexManager(len(visits), len(limits), 0)
+    model = pywrapcp.RoutingModel(manager)
+    transit = model.RegisterTransitMatrix(np.ceil(links * scale).clip(0, 2e13).astype(int).tolist())
+    model.SetArcCostEvaluatorOfAllVehicles(transit)
+    capacities = (limits * scale * (1 + ROUND_OFF)).astype(int).tolist()
+    model.AddDimensionWithVehicleCapacity(transit, 0, capacities, True, "length")
+    # Leaving a site out is allowed at a steep price, so that the search can begin anywhere.
+    for ways in node.reshape(-1, 2)[1:].tolist():
+        model.AddDisjunction([manager.NodeToIndex(way) for way in sorted(set(ways))], 10**14)
+    options: Any = pywrapcp.DefaultRoutingSearchParameters()
+    enums: Any = routing_enums_pb2
+    options.first_solution_strategy = enums.FirstSolutionStrategy.PARALLEL_CHEAPEST_INSERTION
+    options.local_search_metaheuristic = enums.LocalSearchMetaheuristic.GUIDED_LOCAL_SEARCH
+    options.solution_limit = SOLUTIONS
+    # Counting branches ends the search where no move is left, and does so on any machine alike.
+    model.AddSearchMonitor(model.solver().BranchesLimit(50 * SOLUTIONS))
+    model.CloseModelWithParameters(options)
+    first = start and model.ReadAssignmentFromRoutes(
+        [[manager.NodeToIndex(int(k)) for k in node[route[1:]]] for route in start], True
+    )
+    if first:
+        solution = model.SolveFromAssignmentWithParameters(first, options)
+    else:
+        solution = model.SolveWithParameters(options)
+    if solution is None:
+        return start
+    routes = []
+    for crew in range(len(limits)):
+        index, nodes = model.Start(crew), []
+        while not model.IsEnd(index):
+            nodes.append(manager.IndexToNode(index))
+            index = solution.Value(model.NextVar(index))
+        routes.append(visits[nodes])
+    return routes if sum(len(route) - 1 for route in routes) == len(circuit) - 1 else start
