@@ -42,6 +42,11 @@ def crs_text(crs: str | int) -> str | None:
     return ":".join(code) if code else parsed.to_wkt()
 
 
+def stated_crs(crs: str | int | None) -> str | None:
+    """The `crs_text` of what a user or a file states, which may be nothing or "none"."""
+    return None if crs is None or str(crs).lower() == "none" else crs_text(crs)
+
+
 def crs_name(crs: str) -> str:
     """A name for people.
 
@@ -67,7 +72,7 @@ def is_lonlat(crs: str | None) -> bool:
 
 
 def could_be_degrees(bounds: ArrayLike) -> bool:
-    """Whether west, south, east and north are in range; a global raster overhangs by half a cell."""
+    """Whether west, south, east and north are in range; global rasters overhang a little."""
     west, south, east, north = np.asarray(bounds)
     return bool(west >= -183 and east <= 363 and south >= -93 and north <= 93)
 
@@ -90,7 +95,7 @@ def _transformer(source: str, target: str) -> "Transformer":
 
 
 def transform_xy(xy: ArrayLike, source: str | None, target: str | None) -> Floats:
-    """Points of shape (..., 2) in another system, east first; not finite where there is no image."""
+    """Points of shape (..., 2) in another system, east first; not finite if there is no image."""
     points = np.asarray(xy, float)
     if source is None or target is None or same_crs(source, target):
         return points

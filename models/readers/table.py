@@ -81,6 +81,10 @@ class Table:
         """The header that `name` finds, or None."""
         return self.headers[self._position(name)] if self.has(name) else None
 
+    def candidates(self, name: str) -> list[str]:
+        """Every header that `name` could mean."""
+        return [self.headers[i] for i in self._matches(name)]
+
     def text(self, name: str) -> list[str]:
         """A column as it was typed, leading zeros and all."""
         return list(self.columns[self._position(name)])

@@ -1,0 +1,197 @@
+"""The one coordinate system and the one grid that a study's files are brought to."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...solvers.errors import InputError, listed, located, warn
+from ...solvers.grid import Grid
+from ..limits import require_count
+from .crs import (
+    LONLAT,
+    Bounds,
+    could_be_degrees,
+    crs_name,
+    describe,
+    fitting_crs,
+    is_lonlat,
+    is_world_map,
+    length_unit,
+    same_crs,
+    scale_error,
+    transform_bounds,
+)
+from .rasters import Raster
+from .resampling import SNAP, bounds_within, cell_sides
+from .vectors import Polygons
+
+Source = Raster | Polygons
+
+_FAIR_SCALE = 0.01
+_POOR_SCALE = 0.03
+
+
+def overlap(one: Bounds, other: Bounds) -> Bounds | None:
+    """The box that two boxes share, or None."""
+    west, south = max(one[0], other[0]), max(one[1], other[1])
+    east, north = min(one[2], other[2]), min(one[3], other[3])
+    return (west, south, east, north) if west < east and south < north else None
+
+
+def with_systems(sources: list[Source], target: str | None, notes: list[str]) -> list[Source]:
+    """Give each file that states no system that of the others, or else the target's."""
+    plain = [source for source in sources if source.crs is None]
+    if not plain:
+        return sources
+    degrees = all(could_be_degrees(source.bounds) for source in plain)
+
+    def is_plain_geojson(source: Source) -> bool:
+        if not (isinstance(source, Polygons) and source.presumed):
+            return False
+        unplaced = any(isinstance(other, Raster) and not other.placed for other in plain)
+        return (unplaced or not degrees) and any(overlap(source.bounds, p.bounds) for p in plain)
+
+    sources = [replace(s, crs=None) if is_plain_geojson(s) else s for s in sources]
+    stated = [source for source in sources if source.crs is not None]
+    if not stated and target is None:
+        return sources
+    settled = []
+    for source in sources:
+        if source.crs is None:
+            source = replace(source, crs=_borrowed(source, stated, target))
+            note = f"{Path(source.name).name} states no coordinate system, and was taken to be in "
+            notes.append(f"{note}{crs_name(str(source.crs))}.")
+        settled.append(source)
+    return settled
+
+
+def _borrowed(source: Source, stated: list[Source], target: str | None) -> str | None:
+    """The first system in which `source` meets a file that states its own."""
+    if not stated:
+        return target
+    for crs in dict.fromkeys(filter(None, [target, *(other.crs for other in stated)])):
+        if is_lonlat(crs) and not could_be_degrees(source.bounds):
+            continue
+        if any(overlap(source.bounds, transform_bounds(o.bounds, o.crs, crs)) for o in stated):
+            return crs
+    other = stated[0]
+    raise InputError(
+        f"{source.name} states no coordinate system and spans {describe(source.bounds)}, while "
+        f"{other.name} spans {describe(other.bounds)} in {crs_name(str(other.crs))}; "
+        "give the crs of the first"
+    )
+
+
+def working_crs(
+    sources: Sequence[Source], focus: tuple[Bounds, str | None], told: str | None, notes: list[str]
+) -> str | None:
+    """The system to work in. `focus` is the smallest extent that holds the study, and its system."""
+    if focus[1] is None:
+        return told
+
+    def error(crs: str) -> float:
+        return scale_error(transform_bounds(*focus, crs), crs)
+
+    systems = list(dict.fromkeys(filter(None, [*(source.crs for source in sources), focus[1]])))
+    usable = (
+        crs
+        for crs in systems
+        if not is_lonlat(crs) and not (is_world_map(crs) and error(crs) > _FAIR_SCALE)
+    )
+    crs = told or next(usable, None)
+    if crs is None:
+        crs = fitting_crs(focus[0], focus[1])
+        fault = "in longitude and latitude" if is_lonlat(systems[0]) else "not true to scale"
+        notes.append(f"The map is {fault}, so it was projected to {crs_name(crs)}, in metres.")
+        return crs
+    unit, metres = length_unit(crs)
+    if metres != 1:
+        notes.append(f"The unit of {crs_name(crs)}, and so of every length, is the {unit}.")
+        if told is None:
+            warn(f"{notes[-1]} To work in metres, give a crs such as {_advice(focus)}.")
+    if error(crs) > _POOR_SCALE:
+        notes.append(f"Here {crs_name(crs)} distorts distances by {error(crs):.0%}.")
+        warn(f"{notes[-1]} A crs such as {_advice(focus)} is truer to scale.")
+    return crs
+
+
+def _advice(focus: tuple[Bounds, str | None]) -> str:
+    west, south, east, north = transform_bounds(*focus, LONLAT)
+    lon, lat = (west + east) / 2, min(max((south + north) / 2, -80), 84)
+    return fitting_crs((lon, lat, lon, lat), LONLAT)
+
+
+def ground_area(bounds: Bounds, crs: str | None) -> float:
+    """A rough size, to compare extents that are in different systems."""
+    west, south, east, north = bounds
+    metres = 1.0 if crs is None else 1e5 if is_lonlat(crs) else length_unit(crs)[1]
+    return (east - west) * (north - south) * metres**2
+
+
+def common_bounds(limits: dict[str, Bounds], rasters: Sequence[Raster], crs: str | None) -> Bounds:
+    """The box that lies within every one of `limits` and every raster."""
+    window, met = None, []
+    ordered = sorted(rasters, key=lambda raster: ground_area(raster.bounds, raster.crs))
+    for name, item in [*limits.items(), *((raster.name, raster) for raster in ordered)]:
+        with located(name):
+            bounds = bounds_within(item, window, crs) if isinstance(item, Raster) else item
+        shared = bounds if window is None or bounds is None else overlap(window, bounds)
+        if shared is None:
+            own = item.bounds if isinstance(item, Raster) else item
+            system = f" in {crs_name(item.crs)}" if isinstance(item, Raster) and item.crs else ""
+            raise InputError(
+                f"{name} spans {describe(own)}{system}, and does not meet "
+                f"{listed(dict.fromkeys(met))} ({describe(window or own)}); "
+                "if a file is wrongly placed, give that layer its own crs or extent"
+            )
+        window = shared
+        met.append(name)
+    assert window is not None, "the caller makes sure that something bounds the map"
+    return window
+
+
+def common_grid(
+    bounds: Bounds, rasters: Sequence[Raster], crs: str | None, cell_size: float | None
+) -> Grid:
+    """Cells over `bounds`, in step with the finest raster wherever that is possible."""
+    west, south, east, north = bounds
+    centre = np.array([west + east, south + north]) / 2
+    sides: Any = [cell_sides(raster, crs, centre) for raster in rasters]
+    native = [not raster.is_rotated and same_crs(raster.crs, crs) for raster in rasters]
+    # A raster that needs no warping sets the grid, unless another is much finer.
+    sizes = [
+        math.sqrt(x * y) * (0.8 if own else 1) for (x, y), own in zip(sides, native, strict=True)
+    ]
+    order = sorted(range(len(rasters)), key=lambda i: float(f"{sizes[i]:.6g}"))
+    anchor = next((rasters[i].grid for i in order if native[i]), None)
+    if cell_size is not None:
+        dx = dy = float(cell_size)
+    elif not rasters:
+        raise InputError("with no raster to take it from, the map needs a cell_size")
+    elif anchor is not None and native[order[0]]:
+        dx, dy = anchor.dx, anchor.dy
+    else:
+        dx = dy = float(f"{sizes[order[0]]:.2g}")
+    advice = "give a larger cell_size, or a boundary or an extent"
+    require_count((east - west) / dx * (north - south) / dy, "cells", advice)
+    if anchor is None:
+        left, top = west, north
+        if rasters:  # a projected map has no natural corner, so take a round one
+            left = top = 0.0
+    else:
+        left, top = anchor.west, anchor.north
+    first, last = math.floor((west - left) / dx + SNAP), math.ceil((east - left) / dx - SNAP)
+    high, low = math.floor((top - north) / dy + SNAP), math.ceil((top - south) / dy - SNAP)
+    grid = Grid(low - high, last - first, dx, dy, left + first * dx, top - low * dy)
+    require_count(grid.size, "cells", advice)
+    if cell_size is not None and cell_size > min(east - west, north - south) * (1 + SNAP):
+        raise InputError(
+            f"found cell_size = {cell_size:g}; expected less than the sides of the map, "
+            f"{east - west:.6g} by {north - south:.6g}"
+        )
+    same = anchor is not None and np.allclose(grid.bounds, anchor.bounds, rtol=0, atol=SNAP * dx)
+    return anchor if anchor is not None and same and grid.shape == anchor.shape else grid

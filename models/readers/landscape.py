@@ -1,0 +1,320 @@
+"""From a user's map files to one `Landscape`."""
+
+import math
+import numbers
+import os
+from collections.abc import Collection, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import shapely
+
+from ...solvers.errors import InputError, did_you_mean, listed, located, warn
+from ...solvers.grid import Flags, Grid
+from ..landscape import Landscape, LayerSeries
+from ..limits import require_memory
+from .alignment import Source, common_bounds, common_grid, ground_area, with_systems, working_crs
+from .crs import Bounds, crs_name, describe, is_lonlat, same_crs, stated_crs, transform_bounds
+from .dates import Calendar
+from .layers import Layer, as_extent, as_layer
+from .placement import map_system
+from .rasters import Raster, band_dates, few_whole_numbers, open_rasters
+from .resampling import covered, is_on_grid, resample
+from .text import PathLike
+from .vectors import Polygons, holds_raster, is_vector, projected, read_polygons
+
+Areas = PathLike | Layer | Sequence[PathLike | Layer]
+
+
+def read_landscape(
+    layers: Mapping[str, PathLike | Layer] | None = None,
+    *,
+    boundary: Areas | None = None,
+    exclude: Areas | None = None,
+    cell_size: float | None = None,
+    crs: str | int | None = None,
+    extent: Sequence[float] | None = None,
+    classes: Collection[str] = (),
+    calendar: Calendar | None = None,
+) -> Landscape:
+    """Read map files and bring them to one grid. `Landscape.notes` says what that took.
+
+    Parameters
+    ----------
+    layers
+        A raster or vector file for each name, or a `Layer` where the file needs options.
+    boundary, exclude
+        Vector files of the study area, and of parts of it where the population cannot be.
+    cell_size
+        The side of a cell, in the units of the result; by default that of the finest raster.
+    crs
+        The projected system to work in; by default the first raster's, or a fitting metric one
+        if the files are in longitude and latitude or Web Mercator.
+    extent
+        West, south, east, north, in `crs` or else the first file's system. Rasters that do not
+        say where they lie are stretched over it, and the others are cut to it.
+    classes
+        The layers that hold class codes.
+    calendar
+        Turns the dates of layers that vary in time into the model's time.
+    """
+    specs = {name: as_layer(given) for name, given in (layers or {}).items()}
+    target, box = stated_crs(crs), None if extent is None else as_extent(extent)
+    _check_options(specs, classes, cell_size, target)
+    notes: list[str] = []
+    with ExitStack() as stack:
+        groups = [_open(name, spec, stack, notes) for name, spec in specs.items()]
+        groups += [list(_read_areas(boundary)), list(_read_areas(exclude))]
+        sources = [source for group in groups for source in group]
+        sources = with_systems(_stretched(sources, box, notes), target, notes)
+        groups = _regrouped(sources, groups)
+        grid, target, box = _frame(groups, box, target, cell_size, notes)
+        groups = [
+            [projected(s, target) if isinstance(s, Polygons) else s for s in g] for g in groups
+        ]
+        require_memory(8 * grid.size * (2 * len(sources) + 4), f"a map of {grid.size:,} cells")
+        inside = _inside(groups[-2], groups[-1], box, grid, notes)
+        maps, coded = {}, set()
+        for (name, spec), group in zip(specs.items(), groups, strict=False):
+            with located(f"layer {name!r}"):
+                kind = "class" if name in classes else spec.kind
+                kind = _settled_kind(name, kind, spec, group, grid, target, notes)
+                maps[name] = _layer(spec, group, grid, target, kind == "class", calendar)
+                coded |= {name} if kind == "class" else set()
+    landscape = Landscape(grid, maps, inside, target, frozenset(coded))
+    _note_gaps(landscape, notes)
+    return replace(landscape, notes=tuple(dict.fromkeys(notes)))
+
+
+def read_area(areas: Areas, landscape: Landscape) -> Any:
+    """The polygons of one or more vector files, as one shape in the landscape's coordinates."""
+    shapes = []
+    for polygons in _read_areas(areas):
+        own = replace(polygons, crs=map_system(polygons, landscape))
+        shapes.append(shapely.union_all(projected(own, landscape.crs).shapes))
+        if not shapes[-1].intersects(shapely.box(*landscape.grid.bounds)):
+            warn(
+                f"{polygons.name} spans {describe(shapes[-1].bounds)}, and does not meet the map "
+                f"({describe(landscape.grid.bounds)})."
+            )
+    return shapely.union_all(shapes)
+
+
+def _check_options(
+    specs: dict[str, Layer], classes: Collection[str], cell_size: float | None, target: str | None
+) -> None:
+    for name in classes:
+        if name not in specs:
+            raise InputError(f"no layer is named {name!r}{did_you_mean(name, specs)}")
+        if specs[name].kind == "quantity":
+            raise InputError(f"layer {name!r} is said to be a quantity, but is used as classes")
+    if cell_size is not None and not 0 < cell_size < math.inf:
+        raise InputError(f"found cell_size = {cell_size}; expected a positive length")
+    if target is not None and is_lonlat(target):
+        raise InputError(
+            f"found the crs {crs_name(target)}, in degrees; expected a projected one to work in. "
+            "Leave it out to have one chosen, or give it to the layer that is in degrees"
+        )
+
+
+def _open(name: str, spec: Layer, stack: ExitStack, notes: list[str]) -> list[Source]:
+    sources: list[Source] = []
+    with located(f"layer {name!r}"):
+        for file in spec.files:
+            if is_vector(file) and not holds_raster(file):
+                sources.append(read_polygons(file, spec))
+            else:
+                sources += open_rasters(file, spec, stack, notes)
+    return sources
+
+
+def _read_areas(areas: Areas | None) -> list[Polygons]:
+    given = [areas] if isinstance(areas, str | os.PathLike | Layer) else areas or []
+    return [read_polygons(file, spec) for spec in map(as_layer, given) for file in spec.files]
+
+
+def _regrouped(sources: list[Source], groups: list[list[Source]]) -> list[list[Source]]:
+    remaining = iter(sources)
+    return [[next(remaining) for _ in group] for group in groups]
+
+
+def _stretched(sources: list[Source], box: Bounds | None, notes: list[str]) -> list[Source]:
+    """Lay rasters that have no place over `box`, and with them polygons in the same unit square."""
+    adrift = [source for source in sources if isinstance(source, Raster) and not source.placed]
+    if box is None:
+        for raster in adrift:
+            notes.append(
+                f"{Path(raster.name).name} does not say where it lies, and was taken to span "
+                f"{describe(raster.bounds)}."
+            )
+        return sources
+    square = any(raster.bounds[2] < 1.5 for raster in adrift)
+    corner, sides = np.array(box[:2]), np.subtract(box[2:], box[:2])
+    result = []
+    for source in sources:
+        if isinstance(source, Raster):
+            moved = source.over(box) if source in adrift else source
+        elif (
+            square
+            and (source.crs is None or source.presumed)
+            and max(map(abs, source.bounds)) < 1.5
+        ):
+            shapes = shapely.transform(source.shapes, lambda xy: corner + xy * sides)
+            moved = replace(source, shapes=shapes, crs=None, presumed=False)
+        else:
+            moved = source
+        if moved is not source:
+            notes.append(f"{Path(source.name).name} was stretched to {describe(box)}.")
+        result.append(moved)
+    return result
+
+
+def _frame(
+    groups: list[list[Source]],
+    box: Bounds | None,
+    told: str | None,
+    cell_size: float | None,
+    notes: list[str],
+) -> tuple[Grid, str | None, Bounds | None]:
+    """The grid and its system, and `box` in that system. The last two groups are the areas."""
+    layers, outline = [source for group in groups[:-2] for source in group], groups[-2]
+    rasters = [source for source in layers if isinstance(source, Raster)]
+    limiting = [raster for raster in rasters if raster.fill is None]
+    if not (outline or box or limiting):
+        limiting, outline = rasters[:1], [] if rasters else layers
+    ranked = [*rasters, *layers, *outline]
+    box_crs = told or next((source.crs for source in ranked), None)
+    extents = [(source.bounds, source.crs) for source in limiting]
+    extents += [(box, box_crs)] if box else []
+    if outline:
+        extents.append((_hull(outline, outline[0].crs), outline[0].crs))
+    if not extents:
+        raise InputError("a map needs a layer, a boundary or an extent; found none")
+    crs = working_crs(ranked, min(extents, key=lambda pair: ground_area(*pair)), told, notes)
+    limits = {}
+    if box:
+        box = limits["the extent"] = transform_bounds(box, box_crs, crs)
+    if outline:
+        limits[listed(source.name for source in outline)] = _hull(outline, crs)
+    grid = common_grid(common_bounds(limits, limiting, crs), rasters, crs, cell_size)
+    if groups[-2]:
+        area = shapely.union_all([s for p in groups[-2] for s in projected(p, crs).shapes])  # type: ignore
+        beyond = 1 - area.intersection(shapely.box(*grid.bounds)).area / area.area
+        if beyond > 0.01 and not box:
+            notes.append(f"{beyond:.0%} of the area within the boundary lies beyond the layers.")
+            warn(notes[-1])
+    return grid, crs, box
+
+
+def _hull(sources: list[Any], crs: str | None) -> Bounds:
+    shapes = np.concatenate([projected(source, crs).shapes for source in sources])
+    west, south, east, north = shapely.total_bounds(shapes).tolist()
+    return west, south, east, north
+
+
+def _inside(
+    outline: list[Any], holes: list[Any], box: Bounds | None, grid: Grid, notes: list[str]
+) -> Flags | None:
+    inside = np.ones(grid.shape, bool)
+    if box is not None:
+        inside &= covered(shapely.box(*box), grid)
+    if outline:
+        inside &= covered(np.concatenate([source.shapes for source in outline]), grid)
+        files = listed(Path(source.name).name for source in outline)
+        if not inside.any():
+            raise InputError(f"{files}: no cell's centre lies within it; give a smaller cell_size")
+        notes.append(f"The map was cut to the cells whose centres lie within {files}.")
+    for source in holes:
+        removed = inside & covered(source.shapes, grid)
+        inside &= ~removed
+        if not inside.any():
+            raise InputError(f"{source.name}: excludes every cell of the study area")
+        notes.append(f"{Path(source.name).name} excludes {removed.sum():,} cells.")
+        if not removed.any():
+            warn(f"{source.name} excludes nothing: it covers the centre of no cell in the study.")
+    return None if inside.all() else inside
+
+
+def _settled_kind(
+    name: str,
+    kind: str | None,
+    spec: Layer,
+    group: list[Source],
+    grid: Grid,
+    crs: str | None,
+    notes: list[str],
+) -> str | None:
+    """The layer's kind, guessed if it must be resampled and nobody says; and a note of how."""
+    changed = [s for s in group if isinstance(s, Polygons) or not is_on_grid(s, grid, crs)]
+    if not changed:
+        return kind
+    first = changed[0]
+    if kind is None and isinstance(first, Polygons) and (spec.codes or spec.field is None):
+        kind = "class"
+    if kind is None:
+        coded = all(
+            few_whole_numbers(s.values) if isinstance(s, Polygons) else s.looks_like_classes()
+            for s in group
+        )
+        kind = "class" if coded else "quantity"
+        if coded:
+            warn(
+                f"Layer {name!r} holds a few whole numbers, and was resampled as classes. "
+                "Give its kind, 'class' or 'quantity', to settle this."
+            )
+    verb = "rasterised" if isinstance(first, Polygons) else "resampled"
+    if first.crs is not None and not same_crs(first.crs, crs):
+        verb = f"projected from {crs_name(first.crs)} and {verb}"
+    rule = "classes, by majority" if kind == "class" else "a quantity, by area"
+    notes.append(f"Layer {name!r} was {verb} to cells of {grid.dx:g} by {grid.dy:g} as {rule}.")
+    return kind
+
+
+def _layer(
+    spec: Layer,
+    group: list[Any],
+    grid: Grid,
+    crs: str | None,
+    classes: bool,
+    calendar: Calendar | None,
+) -> Any:
+    times = _times(spec, group, calendar)
+    maps = [resample(source, grid, crs, classes) for source in group]
+    for source, values in zip(group, maps, strict=True):
+        known = values[np.isfinite(values)]
+        if not known.size:
+            raise InputError(f"{source.name}: found no data within {describe(grid.bounds)}")
+        if classes and (odd := known[known != known.round()]).size:
+            raise InputError(f"{source.name}: found {odd[0]:g}; expected whole class codes")
+    return maps[0] if times is None else LayerSeries(np.array(times), np.array(maps))
+
+
+def _times(spec: Layer, group: list[Any], calendar: Calendar | None) -> list[float] | None:
+    if spec.times is None and len(group) == 1:
+        return None
+    given: Any = band_dates(group) if spec.times is None else spec.times
+    if given is None or len(given) != len(group):
+        raise InputError(
+            f"{group[0].name}: found {len(group)} maps and {0 if given is None else len(given)} "
+            "times; expected `times` to give one for each"
+        )
+    if calendar is None and not all(isinstance(time, numbers.Real) for time in given):
+        raise InputError(
+            f"{group[0].name}: its times are dates; expected an origin and a unit of time to read "
+            "them with, or `times` as numbers"
+        )
+    return [
+        calendar.time(time) if calendar and not isinstance(time, numbers.Real) else float(time)  # type: ignore
+        for time in given
+    ]
+
+
+def _note_gaps(landscape: Landscape, notes: list[str]) -> None:
+    within = (
+        np.ones(landscape.grid.shape, bool) if landscape.boundary is None else landscape.boundary
+    )
+    if gaps := int((within & ~landscape.inside).sum()):
+        notes.append(f"{gaps:,} cells lack data in some layer, and are outside the study.")

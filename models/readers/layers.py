@@ -1,0 +1,96 @@
+"""How to read one layer of a map."""
+
+import datetime as dt
+import math
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Literal
+
+from ...solvers.errors import InputError, did_you_mean
+from .crs import Bounds
+from .text import PathLike
+
+
+@dataclass(frozen=True)
+class Layer:
+    """A file of a map, with what the file does not say for itself.
+
+    Parameters
+    ----------
+    file
+        A raster or a vector file; or, with `times`, one file for each time.
+    band
+        The band of a raster that has several, counted from 1, or its name.
+    variable
+        The variable of a NetCDF file that has several.
+    kind
+        "class" for codes, which are resampled by majority; "quantity" for a mean by area.
+    crs
+        The coordinate system, in place of the file's own; "none" for plain coordinates.
+    extent
+        West, south, east and north of a raster, in place of the file's own.
+    times
+        When each file, or each band of one file, begins to hold: numbers or dates.
+    field
+        The field of a vector file that gives its polygons' values; without it they are 1.
+    fill
+        The value where the file has none. By default such cells are outside the study, except
+        that polygons without a `field` are surrounded by 0.
+    codes
+        The class code for each text in `field`.
+    layer
+        The layer of a vector file that has several.
+    """
+
+    file: PathLike | Sequence[PathLike]
+    _: KW_ONLY
+    band: int | str | None = None
+    variable: str | None = None
+    kind: Literal["class", "quantity"] | None = None
+    crs: str | int | None = None
+    extent: Sequence[float] | None = None
+    times: Sequence[float | dt.date | str] | None = None
+    field: str | None = None
+    fill: float | None = None
+    codes: Mapping[str, float] | None = None
+    layer: str | None = None
+
+    def __post_init__(self) -> None:
+        kinds = ("class", "quantity")
+        if self.kind is not None and self.kind not in kinds:
+            raise InputError(f"unknown kind of layer {self.kind!r}{did_you_mean(self.kind, kinds)}")
+        count = len(self.files)
+        if count == 0:
+            raise InputError("a layer needs a file; found an empty list")
+        times = 0 if self.times is None else len(self.times)
+        if count > 1 and times != count:
+            raise InputError(f"found {count} files and {times} times; expected one time for each")
+        if self.codes is not None and self.field is None:
+            raise InputError("found codes but no field; expected the field whose text they number")
+
+    @property
+    def files(self) -> list[PathLike]:
+        return [self.file] if isinstance(self.file, str | os.PathLike) else list(self.file)
+
+    def refuse(self, file: PathLike, sort: str, *options: str) -> None:
+        """Stop at any of `options` that is set, since it means nothing for this `sort` of file."""
+        for option in options:
+            if getattr(self, option) is not None:
+                raise InputError(f"{file}: {option!r} does not apply to {sort}")
+
+
+def as_layer(given: "PathLike | Layer") -> Layer:
+    return given if isinstance(given, Layer) else Layer(given)
+
+
+def as_extent(extent: Sequence[float]) -> Bounds:
+    """`extent`, once it is known to be west, south, east, north."""
+    if len(extent) == 4 and all(map(math.isfinite, extent)):
+        west, south, east, north = map(float, extent)
+        if west < east and south < north:
+            return west, south, east, north
+    raise InputError(
+        f"found the extent {list(extent)}; expected west, south, east, north, "
+        "with west below east and south below north"
+    )

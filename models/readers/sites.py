@@ -1,0 +1,219 @@
+"""Candidate sites, and designs that the user already has, from tables and vector files."""
+
+from collections import Counter
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+import shapely
+
+from ...solvers.errors import InputError, located, warn
+from ...solvers.grid import Floats
+from ..landscape import Landscape
+from ..limits import require_count
+from ..sites import Sites
+from .crs import LONLAT, is_lonlat, stated_crs, transform_shapes, transform_xy
+from .geometry import COLUMNS, has_coordinates, lengths, read_shapes
+from .placement import check_placement, map_system
+from .table import Table, read_table
+from .text import PathLike
+from .vectors import is_vector, read_features
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """The rows of a file of sites: a shape for each (None if it has none), given in `crs`."""
+
+    table: Table
+    shapes: Any
+    crs: str | None
+
+    def take(self, rows: Any) -> "Rows":
+        return replace(self, table=self.table.take(rows), shapes=self.shapes[rows])
+
+
+def read_sites(
+    path: PathLike,
+    landscape: Landscape | None = None,
+    *,
+    width: float | None = None,
+    crs: str | int | None = None,
+    layer: str | None = None,
+    id_field: str | None = None,
+    relative: bool = False,
+    outside: Literal["stop", "drop"] = "stop",
+) -> Sites:
+    """Read traps, transects or plots from a table or a vector file.
+
+    Parameters
+    ----------
+    path
+        A table with ``x, y``, ``lon, lat``, ``x0, y0, x1, y1`` or ``wkt``, or a vector file.
+        ``id``, ``width`` and ``sampler`` are optional; other columns become attributes.
+    landscape
+        The map to bring the sites to, and to check them against.
+    width
+        The full width of transects that have none of their own, in the map's units.
+    crs
+        The system of the file's coordinates, if it is not the one stated or the map's.
+    layer
+        The layer of a vector file, or the sheet of a workbook.
+    id_field
+        The column of ids, if it has an unusual name.
+    relative
+        Whether coordinates are fractions of the map, from 0 to 1.
+    outside
+        Whether to "stop" at sites outside the study area, or to "drop" them with a warning.
+        Coordinates that look swapped or in another unit always stop.
+    """
+    if outside not in ("stop", "drop"):
+        raise InputError(f"found outside = {outside!r}; expected 'stop' or 'drop'")
+    rows = read_rows(path, landscape, crs, layer)
+    if relative:
+        rows = _stretched(rows, landscape)
+    ids = read_ids(rows.table, id_field)
+    first: dict[str, int] = {}
+    for row, name in enumerate(ids):
+        if first.setdefault(name, row) != row:
+            earlier = f"{rows.table.row_word} {rows.table.rows[first[name]]}"
+            raise rows.table.error(row, id_field or "id", f"a new id, but {earlier} has this one")
+    return make_sites(rows, ids, landscape, width, id_field, drop=outside == "drop")
+
+
+def read_rows(
+    path: PathLike,
+    landscape: Landscape | None,
+    crs: str | int | None,
+    layer: str | None,
+    *,
+    ids_suffice: bool = False,
+) -> Rows:
+    """The rows of a table or the features of a vector file."""
+    if is_vector(path):
+        features = read_features(path, layer=layer, crs=crs)
+        system = features.crs if landscape is None else map_system(features, landscape)
+        rows = Rows(features.table, _simplest(features.shapes), system)
+    else:
+        table = read_table(path, sheet=layer)
+        if ids_suffice and not has_coordinates(table):
+            rows = Rows(table, np.full(len(table), None, object), None)
+        else:
+            rows = Rows(table, *read_shapes(table, landscape, stated_crs(crs)))
+    if not len(rows.table):
+        raise InputError(f"{rows.table.name}: found a header but no rows; expected some sites")
+    with located(rows.table.name):
+        require_count(len(rows.table), "candidates")
+    return rows
+
+
+def read_ids(table: Table, field: str | None) -> list[str]:
+    """The id of each row; rows are numbered from 1 in a file with no ids."""
+    if field is None and not (table.has("id") and any(table.text("id"))):
+        return [str(number) for number in range(1, len(table) + 1)]
+    ids = [str(name) for name in table.text(field or "id")]
+    table.require([bool(name) for name in ids], field or "id", "an id")
+    return ids
+
+
+def _simplest(shapes: Any) -> Any:
+    """A collection of one part is that part; lines that meet end to end are one line."""
+    shapes = shapes.copy()
+    several = shapely.get_type_id(shapes) == shapely.GeometryType.MULTILINESTRING
+    shapes[several] = shapely.line_merge(shapes[several], directed=True)
+    single = (shapely.get_type_id(shapes) > 3) & (shapely.get_num_geometries(shapes) == 1)
+    shapes[single] = shapely.get_geometry(shapes[single], 0)
+    return shapes
+
+
+def _stretched(rows: Rows, landscape: Landscape | None) -> Rows:
+    if landscape is None:
+        raise InputError(f"{rows.table.name}: relative coordinates need a map to be relative to")
+    corner, far = np.reshape(landscape.grid.bounds, (2, 2))
+    shapes = shapely.transform(rows.shapes, lambda xy: corner + xy * (far - corner))
+    return replace(rows, shapes=shapes, crs=None)
+
+
+def system_of(rows: Rows, landscape: Landscape | None) -> str | None:
+    """The system of the rows' coordinates, once it is known that they can reach the map's."""
+    target = landscape.crs if landscape else None
+    if is_lonlat(rows.crs) and target is None:
+        raise InputError(
+            f"{rows.table.name}: found longitude and latitude, but no map with a coordinate system "
+            "to bring them to; give the map's crs, or give x and y in the map's units"
+        )
+    xy = shapely.get_coordinates(rows.shapes)
+    if rows.crs is None and landscape is not None and target is not None and len(xy):
+        # A GIS heads its longitudes X, and a map in degrees has been projected behind their back.
+        def on_map(points: Floats) -> float:
+            return landscape.grid.contains(*points.T).mean()
+
+        if on_map(xy) == 0 and on_map(transform_xy(xy, LONLAT, target)) > 0.5:
+            warn(
+                f"{rows.table.name}: x and y fit the map as longitude and latitude, and were so read."
+            )
+            return LONLAT
+    return rows.crs
+
+
+def make_sites(
+    rows: Rows,
+    ids: list[str],
+    landscape: Landscape | None,
+    width: Any,
+    id_field: str | None = None,
+    *,
+    drop: bool = False,
+) -> Sites:
+    """Sites from rows that each have a shape: on the map, checked, and with their attributes."""
+    table = rows.table
+    absent = shapely.is_missing(rows.shapes) | shapely.is_empty(rows.shapes)
+    if absent.any():
+        row = int(np.argmax(absent))
+        raise InputError(f"{table.where(row)}: site {ids[row]} has no coordinates")
+    crs, target = system_of(rows, landscape), landscape.crs if landscape else None
+    shapes = transform_shapes(rows.shapes, crs, target)
+    widths = _widths(table, shapes, width, landscape)
+    keep = np.ones(len(table), bool)
+    if landscape is not None:
+        raw = shapely.get_coordinates(shapely.centroid(rows.shapes))
+        keep = check_placement(shapes, raw, crs, landscape, table.where, ids, drop=drop)
+    samplers = np.array(table.text("sampler") if table.has("sampler") else [""] * len(table))
+    attributes = {name: column[keep] for name, column in _attributes(table, id_field).items()}
+    kept = [name for name, wanted in zip(ids, keep, strict=True) if wanted]
+    with located(table.name):
+        return Sites(kept, shapes[keep], widths[keep], samplers[keep], attributes)
+
+
+def _widths(table: Table, shapes: Any, width: Any, landscape: Landscape | None) -> Floats:
+    lines = shapely.get_dimensions(shapes) == 1
+    widths = np.full(len(table), np.nan if width is None else width, float)
+    if lines.any() and table.has("width"):
+        own = lengths(table, "width", landscape.crs if landscape else None)
+        table.require(~lines | ~(own <= 0), "width", "a positive width")
+        widths = np.where(np.isnan(own), widths, own)
+    if (wrong := lines & ~((widths > 0) & np.isfinite(widths))).any():
+        row = int(np.argmax(wrong))
+        found = "no width" if np.isnan(widths[row]) else f"the width {widths[row]:g}"
+        raise InputError(
+            f"{table.where(row)}: found a transect with {found}; expected a positive `width`, "
+            "as an option or a column"
+        )
+    return np.where(lines, widths, 0.0)
+
+
+def _attributes(table: Table, id_field: str | None) -> dict[str, np.ndarray]:
+    roles = (id_field or "id", "width", "sampler", *(COLUMNS if table.row_word == "row" else ()))
+    used = {header for name in roles for header in table.candidates(name)}
+    seen, names = Counter(), []
+    for header in table.headers:
+        seen[header] += 1
+        names.append(header if seen[header] == 1 else f"{header}_{seen[header]}")
+    distinct, attributes = replace(table, headers=names), {}
+    for name, header in zip(names, table.headers, strict=True):
+        if header not in used:
+            try:
+                attributes[name] = distinct.column(name)
+            except InputError as error:  # a column that nobody may need does not stop the study
+                warn(f"{error}. The column was kept as text.")
+                attributes[name] = np.array(list(map(str, distinct.text(name))), object)
+    return attributes
