@@ -84,7 +84,7 @@ def plot_field(
     """Draw a value for each cell, such as a density, with a colour bar named `label`.
 
     `limits` are the values at the two ends of the colour map `colours`. With `log`, the scale is
-    logarithmic, by default over at most six powers of ten, and lesser values take its lowest colour.
+    logarithmic, by default over at most six powers of ten; lesser values take its lowest colour.
     """
     field = np.asarray(values, float)
     if field.shape != landscape.grid.shape:

@@ -11,6 +11,7 @@ import numpy as np
 
 from ...models.interface import Visits
 from ...models.landscape import Landscape
+from ...models.readers.dates import Calendar
 from ...models.sites import Sites
 from ...solvers.errors import InputError, listed
 from ...solvers.grid import Floats
@@ -152,7 +153,7 @@ class Plan:
     optimum: Alternative | None = None
     statements: Sequence[str] = ()
     extra: Mapping[str, Any] = field(default_factory=dict)
-    calendar: Any = None
+    calendar: Calendar | None = None
     length_unit: str = ""
     time_unit: str = ""
     travel_unit: str = ""

@@ -14,7 +14,7 @@ from ...models.sites import Sites
 from ...solvers.errors import InputError, listed, located
 from .files import FORMAT, PathLike
 from .plan import Alternative, Plan, Walk
-from .units import map_unit
+from .units import map_unit, time_unit
 
 
 def document(plan: Plan, files: Mapping[str, str]) -> dict[str, Any]:
@@ -57,7 +57,7 @@ def document(plan: Plan, files: Mapping[str, str]) -> dict[str, Any]:
         "units": {
             "length": map_unit(plan) or None,
             "travel": plan.travel_unit or map_unit(plan) or None,
-            "time": plan.time_unit or None,
+            "time": time_unit(plan) or None,
         },
         "calendar": plan.calendar,
         "seconds": plan.seconds,

@@ -92,7 +92,7 @@ def binned(xy: Floats, shares: Floats, ramp: Sequence[str]) -> Picture:
     steps = np.full(2, side)
     for axis in range(2):  # Candidates on a lattice get a pixel each, which avoids moiré.
         gaps = np.diff(np.unique(xy[:, axis]))
-        if 0 < len(gaps) and side / 3 < gaps.min():
+        if len(gaps) and side / 3 < gaps.min():
             steps[axis] = min(gaps.min(), 2 * side)
     column, row = np.round((xy - low) / steps).astype(int).T
     pixels = np.zeros((row.max() + 1, column.max() + 1), np.uint8)

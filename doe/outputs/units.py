@@ -1,28 +1,28 @@
-"""Lengths in the units that people expect."""
+"""Lengths and times in the units that people expect."""
 
-from functools import lru_cache
-
+from ...models.readers.crs import crs_text, length_unit
 from .plan import Plan
 from .style import number
 
 _METRES = {"m", "metre", "metres", "meter", "meters"}
+_SHORT = {"metre": "m", "kilometre": "km", "foot": "ft", "US survey foot": "ft"}
 
 
-@lru_cache(maxsize=8)
-def _unit_of(crs: str) -> str:
-    import pyproj
-
-    try:
-        axes = pyproj.CRS(crs).axis_info
-    except pyproj.exceptions.CRSError:
-        return ""
-    name = axes[0].unit_name if axes else ""
-    return {"metre": "m", "kilometre": "km", "foot": "ft", "US survey foot": "ft"}.get(name, "")
+def earth_crs(plan: Plan) -> str | None:
+    """The plan's coordinate system, if it is known and tied to the Earth."""
+    return crs_text(plan.crs) if plan.crs else None
 
 
 def map_unit(plan: Plan) -> str:
     """The unit of the coordinates; empty if it is not known."""
-    return (plan.crs and _unit_of(plan.crs)) or plan.length_unit
+    crs = earth_crs(plan)
+    unit = length_unit(crs)[0] if crs else plan.length_unit
+    return _SHORT.get(unit, unit)
+
+
+def time_unit(plan: Plan) -> str:
+    """The unit of the model's time; empty if it is not known."""
+    return plan.calendar.unit if plan.calendar else plan.time_unit
 
 
 def scale_for(length: float, unit: str) -> tuple[float, str]:

@@ -1,0 +1,185 @@
+"""A plan's report.html, and its view in a notebook."""
+
+import base64
+from collections.abc import Mapping
+
+from markupsafe import Markup
+
+from ...models.readers.crs import crs_name
+from ...solvers.errors import listed
+from . import comparison, scene, svg_charts, svg_maps, words
+from .page import Report, render, table
+from .plan import Plan
+from .style import counted, number, percent, printable
+from .svg import tag
+from .units import earth_crs, map_unit, travelled
+
+_FILES = {
+    "sites.csv": "the sites in visiting order",
+    "field_sheet.csv": "to fill in: a row for each observation; leave a missed one empty, not 0",
+    "replacements.csv": "where to go if a site cannot be reached",
+    "sites.gpx": "waypoints and route for a handheld GPS",
+    "sites.gpkg": "sites and route for a GIS, in the map's coordinates",
+    "sites.geojson": "the sites as GeoJSON",
+    "route.geojson": "the route as GeoJSON",
+    "result.json": "the figures of this report, for other programs",
+}
+
+
+def plan_report(plan: Plan, files: Mapping[str, str]) -> Report:
+    """The whole report. `files` maps each output's usual name to the name that it was given."""
+    report = Report(words.title(plan), summary=words.summary(plan), warnings=plan.warnings)
+    for section in (_sites, _information, _precision, _travel, _effort, _replacements):
+        section(report, plan)
+    _record(report, plan, files)
+    return report
+
+
+def _figure(content: Markup, caption: str) -> Markup:
+    return tag("figure", content, tag("figcaption", caption)) if content else Markup()
+
+
+def _sites(report: Report, plan: Plan) -> None:
+    report.heading("Where to go")
+    crs = earth_crs(plan)
+    caption = "The sites and the route." if plan.tours else "The sites."
+    if plan.candidates is not None:
+        shown = len(plan.candidates) <= scene.MOST_MARKS
+        caption += f" The study has {counted(len(plan.candidates), 'candidate')}"
+        caption += "." if shown else ", too many to draw."
+    report.add(_figure(Markup().join(svg_maps.site_map(plan, plan.design)), caption))
+    system = "Coordinates are the map's own; its coordinate system is not known."
+    if crs:
+        system = f"The map is in {crs_name(crs)}; latitude and longitude are in WGS 84."
+    report.table(*words.site_table(plan), f"The sites in visiting order. {system}")
+    if plan.optimum is not None:
+        drawing = Markup().join(svg_maps.site_map(plan, plan.compared[1], 440))
+        report.heading("The best design found").add(_figure(drawing, "It has as many sites."))
+
+
+def _information(report: Report, plan: Plan) -> None:
+    if plan.candidates is None or plan.information is None:
+        return
+    report.heading("Where the information lies")
+    caption = (
+        "What each candidate would tell, as a share of what the most informative one would. The "
+        "chosen sites need not be the darkest: a good design mixes sites that tell unlike things."
+    )
+    report.add(_figure(svg_maps.information_map(plan, plan.candidates, plan.information), caption))
+
+
+def _precision(report: Report, plan: Plan) -> None:
+    designs = plan.compared
+    if all(design.covariance is None for design in designs):
+        return
+    report.heading("What precision to expect")
+    report.text(
+        "These are large-sample standard errors at the values below. They hold if the model is "
+        "right and every planned observation is made; “fieldplan check” tests them by simulation. "
+        "A 95\xa0% interval is about two standard errors either side of the estimate."
+    )
+    report.table(*words.precision_table(plan), "Standard errors. Smaller is better.")
+    report.add(_figure(svg_charts.errors_chart(plan), "Further left is more precise."))
+    if panels := svg_charts.ellipse_panels(plan):
+        count = len(plan.parameters)
+        some = count * (count - 1) // 2 > svg_charts.MOST_PAIRS
+        which = f"the {svg_charts.MOST_PAIRS} most correlated pairs" if some else "each pair"
+        caption = (
+            f"95\xa0% confidence ellipses for {which} of parameters. Smaller is better; a thin, "
+            "slanted ellipse means that the two are hard to tell apart. A very large one runs off "
+            "its chart."
+        )
+        report.add(_figure(panels, caption))
+
+
+def _travel(report: Report, plan: Plan) -> None:
+    options = svg_charts.choices(plan)
+    explorable = len(options) > 1 or (options and plan.cloud is not None)
+    if not explorable and len(plan.compared) == 1:
+        return
+    report.heading("What a shorter tour costs" if plan.pareto else "Other designs")
+    report.text(
+        f"Efficiency is by the {plan.criterion} criterion, with {plan.design.name} at 100\xa0%. "
+        "A design at 50\xa0% needs about twice the sampling to tell as much."
+        + " The Pareto front holds the most efficient design found for each length of tour."
+        * bool(plan.pareto)
+    )
+    front, shown = comparison.front(plan), svg_charts.thinned_front(plan)
+    if explorable:
+        hint = "Click a point, or tab to the chart and use the arrow keys, to see it on the map."
+        parts = tag("p", hint, class_="on-screen"), svg_charts.front_explorer(plan, options)
+        report.add(tag("figure", *parts, id="front")).add(render("front.html"))
+    designs = [*plan.compared, *shown]
+    rows = [
+        [
+            design.name if i < len(plan.compared) else "on the front",
+            percent(design.efficiency),
+            travelled(plan, design.tour_length),
+            listed(design.sites.ids, 10),
+        ]
+        for i, design in enumerate(designs)
+    ]
+    caption = "The designs compared."
+    if len(shown) < len(front):
+        caption += f" {len(shown)} of the front's {len(front)} are shown; result.json has them all."
+    report.table(["design", "efficiency", "tour", "sites"], rows, caption)
+
+
+def _effort(report: Report, plan: Plan) -> None:
+    if plan.effort_curve and (chart := svg_charts.effort_chart(plan, plan.effort_curve)):
+        report.heading("What more sites would bring")
+        report.add(_figure(chart, "Standard errors of the best design found for each size."))
+
+
+def _replacements(report: Report, plan: Plan) -> None:
+    options = {name: plan.replacements.get(name, ())[:3] for name in plan.sites.ids}
+    most = max(map(len, options.values()))
+    if not most:
+        return
+    rows = [
+        [name, *(f"{o.site} ({percent(o.efficiency)})" for o in ranked)]
+        + ["–"] * (most - len(ranked))
+        for name, ranked in options.items()
+    ]
+    report.heading("If a site cannot be reached")
+    report.table(
+        ["site", *["first choice", "second choice", "third choice"][:most]],
+        rows,
+        "The candidate to use instead, and the efficiency that is left if only that site changes.",
+    )
+
+
+def _record(report: Report, plan: Plan, files: Mapping[str, str]) -> None:
+    report.heading("Files")
+    report.items(f"{files[name]}: {use}" for name, use in _FILES.items() if name in files)
+    report.heading("How this was made")
+    prior = f"over {counted(plan.draws, 'draw')} from the prior" if plan.draws else "at the values"
+    facts = [
+        f"Criterion: {plan.criterion}, {prior}; its value is {number(plan.criterion_value, 6)}."
+    ]
+    if plan.known:
+        known = ", ".join(f"{name} = {value:g}" for name, value in plan.known.items())
+        facts.append(f"Taken as known: {known}.")
+    if plan.landscape is not None:
+        grid = plan.landscape.grid
+        size = f"{grid.dx:.6g} by {grid.dy:.6g} {map_unit(plan) or 'map units'}"
+        facts.append(f"The map has {grid.columns:,} by {grid.rows:,} cells of {size}.")
+        facts += plan.landscape.notes
+    seed = "" if plan.seed is None else f", seed {plan.seed}"
+    report.items([*facts, f"fieldplan {plan.version}{seed}."])
+    if plan.inputs:
+        rows = [[name, f"sha256:{digest[:16]}…"] for name, digest in plan.inputs.items()]
+        report.table(["input", "hash"], rows)
+
+
+def notebook_view(plan: Plan) -> str:
+    """The summary, the map and the standard errors, with no script and no style sheet."""
+    drawing = printable(svg_maps.site_map(plan, plan.design, 380)[0]).encode()
+    address = "data:image/svg+xml;base64," + base64.b64encode(drawing).decode()
+    parts = [tag("h3", words.title(plan)), *(tag("p", text) for text in words.summary(plan))]
+    parts += [tag("p", tag("strong", "Warning: "), text) for text in plan.warnings]
+    parts.append(Markup('<img src="{}" alt="Map" style="background: #fff">').format(address))
+    if plan.covariance is not None:
+        parts.append(table(*words.precision_table(plan), "Standard errors"))
+    # These classes stop a notebook from setting text between dollar signs as mathematics.
+    return printable(tag("div", *parts, class_="tex2jax_ignore mathjax_ignore"))

@@ -1,0 +1,130 @@
+"""The columns of sites.csv, field_sheet.csv and replacements.csv."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import shapely
+
+from ...models.readers.crs import LONLAT, transform_xy
+from ...models.readers.headers import USUAL, key
+from ...solvers.errors import InputError
+from ...solvers.grid import Floats
+from .plan import Plan
+from .units import earth_crs
+
+Columns = dict[str, list[Any]]
+
+
+def lonlat(plan: Plan, xy: Floats) -> Floats | None:
+    """Points as WGS 84 longitude and latitude; None unless all of them have a place on Earth."""
+    crs = earth_crs(plan)
+    if crs is None:
+        return None
+    try:
+        points = transform_xy(xy, crs, LONLAT).copy()
+    except InputError:
+        return None
+    if not (np.isfinite(points).all() and (abs(points[..., 1]) <= 90).all()):
+        return None
+    points[..., 0] = (points[..., 0] + 180) % 360 - 180
+    return points.round(9)  # A tenth of a millimetre.
+
+
+def crews(plan: Plan) -> list[int]:
+    """The number of the crew that visits each site, from 1; empty if there is but one crew."""
+    if len(plan.tours) < 2:
+        return []
+    return [crew for crew, walk in enumerate(plan.tours, 1) for _ in walk.order]
+
+
+def directed_ends(plan: Plan) -> Floats:
+    """Where work on each site starts and ends, in the direction of travel."""
+    backwards = {name for walk in plan.tours for name in walk.backwards}
+    turned = np.array([name in backwards for name in plan.sites.ids])
+    return np.where(turned[:, None, None], plan.sites.ends[:, ::-1], plan.sites.ends)
+
+
+def site_columns(plan: Plan, *, with_shapes: bool = True) -> Columns:
+    """One row for each site, in visiting order. Map files have no need of the shapes' columns."""
+    sites = plan.sites
+    columns: Columns = {"id": list(sites.ids)}
+    if with_shapes:
+        columns["x"], columns["y"] = sites.xy.T.tolist()
+    columns["order"] = list(range(1, len(sites) + 1))
+    if crews(plan):
+        columns["crew"] = crews(plan)
+    columns["replicates"] = plan.replicates.tolist()
+    if any(sites.samplers):
+        columns["sampler"] = sites.samplers.tolist()
+    if sites.is_transect.any():
+        ends = directed_ends(plan).reshape(-1, 4)
+        names = ("x0", "y0", "x1", "y1", "width")
+        for name, column in zip(names, [*ends.T, sites.widths], strict=True):
+            columns[name] = np.where(sites.is_transect, column, np.nan).tolist()
+    if with_shapes and (degrees := lonlat(plan, sites.xy)) is not None:
+        columns["lon"], columns["lat"] = degrees.T.tolist()
+    if with_shapes and (shapely.get_num_coordinates(sites.shapes) > 2).any():
+        columns["wkt"] = shapely.to_wkt(sites.shapes, rounding_precision=-1).tolist()
+    # A column of the user's must not pass for one of ours, in any case or by any synonym.
+    taken = {*map(key, columns), "order", "crew", "wkt", "fid", "geom"}
+    for name, column in sites.attributes.items():
+        while key(name) in taken or (key(name) in USUAL and key(name) != "cost"):
+            name = f"attribute_{name}"
+        taken.add(key(name))
+        columns[name] = np.asarray(column).tolist()
+    return columns
+
+
+def field_sheet(plan: Plan) -> Columns:
+    """One row for each observation to make, round by round and in visiting order."""
+    sites, visits = plan.sites, plan.visits
+    place = sites.index(visits.sites.ids[site] for site in visits.site)
+    rows = np.lexsort((place, visits.end, visits.start))
+    place, visits = place[rows], visits.take(rows)
+    columns: Columns = {"id": [sites.ids[i] for i in place]}
+    columns["x"], columns["y"] = sites.xy[place].T.tolist()
+    if crew_of := crews(plan):
+        columns["crew"] = [crew_of[i] for i in place]
+    if any(sites.samplers):
+        columns["sampler"] = sites.samplers[place].tolist()
+    seen: Counter[tuple[int, float, float]] = Counter()
+    replicates = []
+    for visit in zip(place, visits.start, visits.end, strict=True):
+        seen[visit] += 1
+        replicates.append(seen[visit])
+    if max(replicates) > 1:
+        columns["replicate"] = replicates
+    instants = (visits.start == visits.end).all()
+    times = {"time": visits.start} if instants else {"start": visits.start, "end": visits.end}
+    for name, column in times.items():
+        columns[name] = _times(plan, column)
+    blank = [None] * len(visits)
+    return {**columns, "value": blank, "effort": visits.effort.tolist(), "notes": blank}
+
+
+def _times(plan: Plan, times: Floats) -> list[Any]:
+    """Dates in place of times, so that correcting a visit's date cannot leave a stale time."""
+    return [plan.calendar.text(time) for time in times] if plan.calendar else times.tolist()
+
+
+def replacement_columns(plan: Plan) -> Columns:
+    """For each site, the candidates to use if it cannot be reached, best first."""
+    rows = [
+        (name, rank, option)
+        for name in plan.sites.ids
+        for rank, option in enumerate(plan.replacements.get(name, ()), 1)
+    ]
+    if not rows:
+        return {}
+    names, ranks, options = map(list, zip(*rows, strict=True))
+    columns: Columns = {"replaces": names, "rank": ranks, "id": [o.site for o in options]}
+    if plan.candidates is not None:
+        xy = plan.candidates.xy[plan.candidates.index(columns["id"])]
+        columns["x"], columns["y"] = xy.T.tolist()
+        if (degrees := lonlat(plan, xy)) is not None:
+            columns["lon"], columns["lat"] = degrees.T.tolist()
+    columns["efficiency"] = [option.efficiency for option in options]
+    if any(option.tour_length is not None for option in options):
+        columns["tour_length"] = [option.tour_length for option in options]
+    return columns

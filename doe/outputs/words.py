@@ -1,0 +1,209 @@
+"""A plan in plain words and small tables, for the report, the terminal and the notebook."""
+
+import math
+import textwrap
+from collections import Counter
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ...solvers.errors import listed
+from . import comparison
+from .plan import Plan
+from .style import counted, number, percent, printable
+from .tables import crews, directed_ends, lonlat
+from .units import time_unit, travelled
+
+Table = tuple[list[str], list[list[str]]]
+_Z95 = 1.959964
+
+
+def title(plan: Plan) -> str:
+    return plan.title or ("Survey plan" if plan.optimum is None else "Your survey design")
+
+
+def summary(plan: Plan) -> list[str]:
+    """What to do, what precision to expect, and how good the design is: a paragraph each."""
+    parts = (_where(plan), _when(plan), _precision(plan), _standing(plan), _effort(plan))
+    return [text for part in parts if (text := " ".join(part))] + list(plan.statements)
+
+
+def _joined(items: Sequence[str], most: int = 12) -> str:
+    if 1 < len(items) <= most:
+        return f"{', '.join(items[:-1])} and {items[-1]}"
+    return listed(items, most)
+
+
+def _where(plan: Plan) -> Iterator[str]:
+    sites = plan.sites
+    kinds = Counter(np.select([sites.is_trap, sites.is_transect], ["site", "transect"], "plot"))
+    what = _joined([counted(count, kind) for kind, count in kinds.items()])
+    opening = "Survey" if plan.optimum is None else "Your design surveys"
+    order = ", in this order" if len(plan.tours) == 1 and len(sites) > 1 else ""
+    yield f"{opening} {what}{order}: {listed(sites.ids, 12)}."
+    repeats = [f"{name} ({n})" for name, n in zip(sites.ids, plan.replicates, strict=True) if n > 1]
+    if repeats:
+        yield f"Take several independent samples each time at {_joined(repeats)}."
+    camp = "" if plan.base_camp is None else " from the base camp"
+    if len(plan.tours) == 1:
+        yield f"The round trip{camp} is {travelled(plan, plan.tour_length)}."
+    elif plan.tours:
+        busy = [walk.length for walk in plan.tours if len(walk.order)]
+        yield (
+            f"That makes {counted(len(busy), 'round trip')}{camp}, one for each crew or day: "
+            f"{_joined([travelled(plan, length) for length in busy])}."
+        )
+
+
+def _when(plan: Plan) -> Iterator[str]:
+    visits = plan.visits
+    planned = set(zip(visits.site, visits.start, visits.end, strict=True))
+    rounds = sorted({(start, end) for _, start, end in planned})
+
+    def moment(time: float) -> str:
+        return plan.calendar.text(time) if plan.calendar else f"{time:g}"
+
+    scale = "" if plan.calendar else f"{time_unit(plan).removesuffix('s') or 'time'} "
+    total = f"{counted(len(visits), 'observation')} in all"
+    if len(planned) < len(rounds) * len(plan.sites):
+        span = f"{scale}{moment(visits.start.min())} to {moment(visits.end.max())}"
+        yield f"The sites have different times, from {span}; the field sheet lists the {total}."
+        return
+    if all(start == end for start, end in rounds):
+        how = "once" if len(rounds) == 1 else counted(len(rounds), "time")
+    else:
+        how = f"over {counted(len(rounds), 'period')}"
+    times = [moment(a) if a == b else f"{moment(a)} to {moment(b)}" for a, b in rounds]
+    times = times if len(times) <= 10 else [*times[:3], "…", times[-1]]
+    yield f"Sample each {how} ({scale}{', '.join(times)}): {total}."
+
+
+def _precision(plan: Plan) -> Iterator[str]:
+    if plan.covariance is None:
+        yield "No standard errors can be given for this design."
+        return
+    margins = {name: _Z95 * error for name, error in plan.standard_errors.items()}
+    lost = [name for name, margin in margins.items() if math.isnan(margin)]
+    found = {name: margin for name, margin in margins.items() if name not in lost}
+    values = plan.parameters
+    if found:
+        each = [
+            f"{name} to within ±{number(margin, 2)}"
+            + (f" ({percent(margin / abs(values[name]))} of its value)" if values[name] else "")
+            for name, margin in found.items()
+        ]
+        yield (
+            "If the model and its values are right, expect to estimate, with 95\xa0% confidence, "
+            f"{_joined(each, 8)}."
+        )
+    if weak := [name for name, margin in found.items() if 0 < abs(values[name]) < margin]:
+        yield f"That is too rough to tell {_joined(weak)} from zero."
+    if lost:
+        yield f"This design cannot estimate {_joined(lost)} at these values."
+
+
+def _standing(plan: Plan) -> Iterator[str]:
+    gain = plan.optimum and plan.optimum.efficiency
+    if plan.optimum is not None and gain is not None and gain > 1 + 1e-9:
+        sites = listed(plan.optimum.sites.ids, 12)
+        yield f"Your design is {percent(1 / gain)} as efficient as the best one found ({sites})."
+        ratios = comparison.error_ratios(plan)[1]
+        if np.isfinite(ratios).any():
+            low, high = percent(np.nanmin(ratios)), percent(np.nanmax(ratios))
+            span = low if low == high else f"{low} to {high}"
+            yield f"Its standard errors would be {span} of yours."
+        if plan.optimum.tours:
+            yield f"Its tour would be {travelled(plan, plan.optimum.tour_length)}."
+    elif gain is not None and not plan.proven_optimal:
+        yield "The search found no design more efficient than yours."
+    best = f"of this size, by the {plan.criterion} criterion"
+    bound = plan.efficiency_bound
+    if plan.proven_optimal:
+        yield f"This design is proven to be the best that the study allows {best}."
+    elif bound is not None and bound > 0:
+        least = number(math.floor(1000 * bound + 1e-9) / 10)  # A lower bound is never rounded up.
+        yield f"This design is at least {least}\xa0% as efficient as the best possible {best}."
+    elif plan.optimum is None:
+        yield f"This is the best design found {best}; there is no proof that none is better."
+    rivals = [r for r in plan.rivals if r.efficiency is not None and math.isfinite(r.efficiency)]
+    if rivals:
+        scores = [f"{percent(rival.efficiency)} ({rival.name})" for rival in rivals]
+        yield f"Against it, the efficiency of other designs is {_joined(scores)}."
+
+
+def _effort(plan: Plan) -> Iterator[str]:
+    length = plan.tour_length
+    for design in comparison.front(plan) if length and plan.optimum is None else ():
+        if (design.efficiency or 0) >= 0.9 and (design.tour_length or 0) < 0.95 * (length or 0):
+            yield (
+                f"With other sites, a tour of {travelled(plan, design.tour_length)} keeps "
+                f"{percent(design.efficiency)} of the efficiency."
+            )
+            break
+    curve = plan.effort_curve
+    if curve is not None and curve.wanted:
+        aims = _joined([f"{number(error)} for {name}" for name, error in curve.wanted.items()])
+        if curve.fewest is None:
+            yield f"No design that was tried reaches a standard error of {aims}."
+        else:
+            yield f"A standard error of {aims} takes {counted(curve.fewest, 'site')}."
+
+
+def precision_table(plan: Plan, *, rivals: bool = True) -> Table:
+    """Each parameter's value and standard error, under the plan and the other designs."""
+    designs = plan.compared if rivals else [plan.design]
+    errors = [plan.errors_of(design) for design in designs]
+    names = [design.name for design in designs] if len(designs) > 1 else ["standard error"]
+    rows = [
+        [name, number(value, 4)]
+        + ["not estimable" if math.isnan(each[name]) else number(each[name]) for each in errors]
+        for name, value in plan.parameters.items()
+    ]
+    return ["parameter", "value", *names], rows
+
+
+def site_table(plan: Plan) -> Table:
+    """The sites in visiting order, with coordinates fine enough to find them by."""
+    sites = plan.sites
+    span = np.ptp(sites.xy, axis=0).max() or abs(sites.xy).max() or 1.0
+    if plan.landscape is not None:
+        span = min(span, 100 * plan.landscape.grid.dx)
+    digits = max(0, 3 - math.floor(math.log10(min(span, 1000))))
+    columns = {"stop": [str(i + 1) for i in range(len(sites))], "site": list(sites.ids)}
+    if crews(plan):
+        columns["crew"] = list(map(str, crews(plan)))
+    if any(sites.samplers):
+        columns["sampler"] = sites.samplers.tolist()
+    if (plan.replicates > 1).any():
+        columns["replicates"] = list(map(str, plan.replicates))
+    ends = directed_ends(plan)
+    places = {"start ": ends[:, 0], "end ": ends[:, 1]} if sites.is_transect.any() else {}
+    for prefix, xy in (places or {"": sites.xy}).items():
+        degrees = lonlat(plan, xy)
+        if degrees is None or not places:
+            for name, column in zip("xy", xy.T, strict=True):
+                columns[prefix + name] = [f"{value:.{digits}f}" for value in column]
+        if degrees is not None:
+            for name, column in zip(("latitude", "longitude"), degrees.T[::-1], strict=True):
+                columns[prefix + name] = [f"{value:.5f}" for value in column]
+    return list(columns), [list(row) for row in zip(*columns.values(), strict=True)]
+
+
+def _aligned(table: Table) -> str:
+    rows = [table[0], *table[1]]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join(
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
+    )
+
+
+def as_text(plan: Plan) -> str:
+    """The summary, the standard errors and the warnings, in lines that fit a terminal."""
+    paragraphs = [textwrap.fill(text, 79, break_on_hyphens=False) for text in summary(plan)]
+    parts = [title(plan), *paragraphs]
+    if plan.covariance is not None:
+        parts.append(_aligned(precision_table(plan, rivals=False)))
+    parts += [textwrap.fill(f"Warning: {text}", 79) for text in plan.warnings]
+    # Our own signs become ASCII, for consoles and pipes in any encoding.
+    signs = str.maketrans({"\xa0": " ", "±": "+/-", "–": "-", "…": "..."})
+    return printable("\n\n".join(parts).translate(signs))
