@@ -89,7 +89,7 @@ def _borrowed(source: Source, stated: list[Source], target: str | None) -> str |
 def working_crs(
     sources: Sequence[Source], focus: tuple[Bounds, str | None], told: str | None, notes: list[str]
 ) -> str | None:
-    """The system to work in. `focus` is the smallest extent that holds the study, and its system."""
+    """The system to work in. `focus` is the smallest extent round the study, and its system."""
     if focus[1] is None:
         return told
 

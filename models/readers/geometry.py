@@ -43,15 +43,34 @@ def has_coordinates(table: Table) -> bool:
 
 
 def read_shapes(table: Table, landscape: Landscape | None, crs: str | None) -> Located:
-    """The shape in each row: from WKT, else from a transect's ends, else from a point."""
+    """The shape in each row, from x and y or from longitude and latitude, whichever fit."""
     if not has_coordinates(table):
         raise InputError(
             f"{table.name}: found the columns {listed(table.headers, 20)}; expected x and y, "
             "lon and lat, or x0, y0, x1 and y1"
         )
     forms = [form for form in _FORMS if table.has(*form)]
-    in_degrees = _prefers_degrees(table, forms, landscape, crs)
-    forms = [form for form in forms if form[0].startswith("lon") == in_degrees]
+    return _shapes(table, landscape, crs, _prefers_degrees(table, forms, landscape, crs))
+
+
+def read_each_way(table: Table, landscape: Landscape | None, crs: str | None) -> list[Located]:
+    """The shapes by x and y, then by longitude and latitude, as far as the table has them."""
+    if not has_coordinates(table):
+        return []
+    ways = {form[0].startswith("lon") for form in _FORMS if table.has(*form)}
+    ways |= {False} if table.has("wkt") else set()
+    if len(ways) == 2 and (landscape is None or landscape.crs is None):
+        ways = {False}
+    elif len(ways) == 2 and is_lonlat(crs):
+        ways = {True}
+    return [_shapes(table, landscape, crs, in_degrees) for in_degrees in sorted(ways)]
+
+
+def _shapes(
+    table: Table, landscape: Landscape | None, crs: str | None, in_degrees: bool
+) -> Located:
+    """From WKT, else from a transect's ends, else from a point."""
+    forms = [f for f in _FORMS if table.has(*f) and f[0].startswith("lon") == in_degrees]
     if in_degrees and not is_lonlat(crs):
         crs = LONLAT
     shapes = np.full(len(table), None, object)
@@ -60,7 +79,7 @@ def read_shapes(table: Table, landscape: Landscape | None, crs: str | None) -> L
         given = ~np.isnan(xy).any(axis=(1, 2))
         make = shapely.points if len(form) == 2 else shapely.linestrings
         shapes[given] = make(xy[given, 0] if len(form) == 2 else xy[given])
-    if table.has("wkt"):
+    if table.has("wkt") and not in_degrees:
         given = ~table.missing("wkt")
         drawn = shapely.from_wkt(np.array(table.text("wkt"), object), on_invalid="ignore")
         table.require(~given | ~shapely.is_missing(drawn), "wkt", "a shape such as POINT (1 2)")

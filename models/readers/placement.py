@@ -106,7 +106,6 @@ def diagnose(raw: Floats, crs: str | None, landscape: Landscape, share: float = 
         cause: landscape.grid.contains(*xy.T).sum()
         for cause, xy in _other_readings(raw, crs, landscape)
         # Any points shrunk a thousandfold land in the corner of a map that begins at the origin.
-        if len(raw) > 1 or "on a map in kilometres" not in cause or not _holds_origin(landscape)
         if not _is_huddled(xy, landscape)
     }
     best = max(counts, key=counts.__getitem__, default="")
@@ -151,7 +150,8 @@ def check_placement(
         first = int(np.argmax(flags))
         which = listed((ids[i] for i in np.flatnonzero(flags)), 5)
         if flags.sum() == 1:
-            return f"{label(first)}: site {which}, at ({raw[first, 0]:.10g}, {raw[first, 1]:.10g}), lies"
+            x, y = raw[first]
+            return f"{label(first)}: site {which}, at ({x:.10g}, {y:.10g}), lies"
         return f"{label(first)}: {flags.sum():,} of {len(flags):,} sites ({which}) lie"
 
     if not on_map.all():
@@ -182,13 +182,13 @@ def _check_spread(shapes: Any, landscape: Landscape, place: str) -> None:
     xy, grid = shapely.get_coordinates(shapes), landscape.grid
     reach = max(np.abs(grid.bounds))
     top = np.abs(xy).max()
-    if len(shapes) > 2 and top > 0 and _holds_origin(landscape):
-        if top <= reach / 1000 or (top <= 1 and reach >= 20 and top <= max(grid.dx, grid.dy)):
-            raise InputError(
-                f"{place}: every site lies within {top:.4g} of the origin, on a map of "
-                f"{describe(grid.bounds)}; they look like kilometres on a map in metres, or like "
-                "fractions of the map (for which give relative = true)"
-            )
+    tiny = top <= reach / 1000 or (reach >= 20 and top <= min(1, max(grid.dx, grid.dy)))
+    if len(shapes) > 2 and top > 0 and tiny and _holds_origin(landscape):
+        raise InputError(
+            f"{place}: every site lies within {top:.4g} of the origin, on a map of "
+            f"{describe(grid.bounds)}; they look like kilometres on a map in metres, or like "
+            "fractions of the map (for which give relative = true)"
+        )
 
 
 def place_point(

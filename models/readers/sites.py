@@ -13,7 +13,7 @@ from ..landscape import Landscape
 from ..limits import require_count
 from ..sites import Sites
 from .crs import LONLAT, is_lonlat, stated_crs, transform_shapes, transform_xy
-from .geometry import COLUMNS, has_coordinates, lengths, read_shapes
+from .geometry import COLUMNS, lengths, read_shapes
 from .placement import check_placement, map_system
 from .table import Table, read_table
 from .text import PathLike
@@ -68,7 +68,11 @@ def read_sites(
     """
     if outside not in ("stop", "drop"):
         raise InputError(f"found outside = {outside!r}; expected 'stop' or 'drop'")
-    rows = read_rows(path, landscape, crs, layer)
+    if is_vector(path):
+        rows = feature_rows(path, landscape, crs, layer)
+    else:
+        table = require_rows(read_table(path, sheet=layer), "candidates")
+        rows = Rows(table, *read_shapes(table, landscape, stated_crs(crs)))
     if relative:
         rows = _stretched(rows, landscape)
     ids = read_ids(rows.table, id_field)
@@ -80,30 +84,22 @@ def read_sites(
     return make_sites(rows, ids, landscape, width, id_field, drop=outside == "drop")
 
 
-def read_rows(
-    path: PathLike,
-    landscape: Landscape | None,
-    crs: str | int | None,
-    layer: str | None,
-    *,
-    ids_suffice: bool = False,
+def feature_rows(
+    path: PathLike, landscape: Landscape | None, crs: str | int | None, layer: str | None
 ) -> Rows:
-    """The rows of a table or the features of a vector file."""
-    if is_vector(path):
-        features = read_features(path, layer=layer, crs=crs)
-        system = features.crs if landscape is None else map_system(features, landscape)
-        rows = Rows(features.table, _simplest(features.shapes), system)
-    else:
-        table = read_table(path, sheet=layer)
-        if ids_suffice and not has_coordinates(table):
-            rows = Rows(table, np.full(len(table), None, object), None)
-        else:
-            rows = Rows(table, *read_shapes(table, landscape, stated_crs(crs)))
-    if not len(rows.table):
-        raise InputError(f"{rows.table.name}: found a header but no rows; expected some sites")
-    with located(rows.table.name):
-        require_count(len(rows.table), "candidates")
-    return rows
+    """The features of a vector file."""
+    features = read_features(path, layer=layer, crs=crs)
+    system = features.crs if landscape is None else map_system(features, landscape)
+    return Rows(require_rows(features.table, "candidates"), _simplest(features.shapes), system)
+
+
+def require_rows(table: Table, what: str) -> Table:
+    """`table`, once it is known to have some rows and no more than the limit on `what`."""
+    if not len(table):
+        raise InputError(f"{table.name}: found a header but no rows; expected {what}")
+    with located(table.name):
+        require_count(len(table), what)
+    return table
 
 
 def read_ids(table: Table, field: str | None) -> list[str]:
@@ -148,9 +144,7 @@ def system_of(rows: Rows, landscape: Landscape | None) -> str | None:
             return landscape.grid.contains(*points.T).mean()
 
         if on_map(xy) == 0 and on_map(transform_xy(xy, LONLAT, target)) > 0.5:
-            warn(
-                f"{rows.table.name}: x and y fit the map as longitude and latitude, and were so read."
-            )
+            warn(f"{rows.table.name}: x and y were read as longitude and latitude, which fit.")
             return LONLAT
     return rows.crs
 

@@ -89,6 +89,7 @@ def read_features(
     text = read_text(path) if path.suffix.lower() in _JSON else None
     if text is not None and not text.lstrip().startswith("{"):
         raise InputError(f"{name}: found {text.lstrip()[:20]!r} at the start; expected GeoJSON")
+    layer = layer if text is None else None  # GeoJSON has one layer, with no name of its own
     try:
         with warnings.catch_warnings(action="ignore"):  # about heights, and renumbered features
             source = path.absolute() if text is None else text.encode()
@@ -114,11 +115,12 @@ def _layers(source: Path | bytes, name: str, wanted: str | None) -> dict[str, Fe
     import pyogrio
     from pyogrio.raw import read
 
-    titles = [str(title) for title, kind in pyogrio.list_layers(source) if kind is not None]
+    listing = pyogrio.list_layers(source)
+    titles = [str(title) for title, kind in listing if kind is not None]
     if wanted is not None and wanted not in titles:
         raise InputError(f"{name}: no layer {wanted!r}{did_you_mean(wanted, titles)}")
     layers = {}
-    for position, (title, _) in enumerate(pyogrio.list_layers(source)):
+    for position, (title, _) in enumerate(listing):
         if title not in titles or (title != wanted if wanted else title in _GPX_VERTICES):
             continue
         meta, _, wkb, fields = read(source, layer=position, force_2d=True, datetime_as_string=True)
