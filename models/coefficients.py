@@ -1,0 +1,109 @@
+"""What a model's formulas can name: layers, coordinates and coefficients set by land cover."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..solvers.errors import InputError, SolverError, did_you_mean, listed, located
+from ..solvers.expression import (
+    ZERO,
+    Node,
+    apply,
+    evaluate,
+    substitute,
+    symbol,
+    where,
+    with_derivatives,
+)
+from ..solvers.formula import parse
+from ..solvers.grid import Flags, Floats
+from .landscape import Landscape, LayerSeries
+
+Formula = str | float
+
+
+@dataclass(frozen=True)
+class ByClass:
+    """A coefficient that has one formula for each class code of a `layer`.
+
+    >>> growth = ByClass("habitat", {1: "r_crop", 2: "r_wood", 3: 0})
+    """
+
+    layer: str
+    formulas: Mapping[int, Formula]
+
+
+def class_definitions(by_class: Mapping[str, ByClass], landscape: Landscape) -> dict[str, Node]:
+    """Each coefficient as an expression in its layer, once every class is seen to be covered."""
+    definitions: dict[str, Node] = {}
+    for name, table in by_class.items():
+        with located(f"by_class.{name}"):
+            if name in landscape.layers:
+                raise InputError(f"{name!r} is also the name of a layer")
+            if table.layer not in landscape.layers:
+                hint = did_you_mean(table.layer, landscape.layers)
+                raise InputError(f"there is no layer {table.layer!r}{hint}")
+            layer = landscape.layers[table.layer]
+            maps = layer.maps if isinstance(layer, LayerSeries) else layer
+            missing = np.setdiff1d(maps[..., landscape.inside], list(table.formulas))
+            if len(missing):
+                raise InputError(
+                    f"layer {table.layer!r} has class {listed(f'{code:g}' for code in missing)}, "
+                    f"which has no formula; found formulas for {listed(table.formulas, 50)}"
+                )
+            chosen = ZERO
+            for code, formula in table.formulas.items():
+                chosen = where(apply("eq", symbol(table.layer), code), parse(formula), chosen)
+            definitions[name] = substitute(chosen, definitions)
+            for later in sorted(definitions[name].names & by_class.keys()):
+                raise InputError(f"it uses {later!r}, which must be defined before it")
+    return definitions
+
+
+def map_values(
+    landscape: Landscape, time: float = -np.inf, names: Collection[str] | None = None
+) -> dict[str, Any]:
+    """`x`, `y` and the layers at `time` (only those in `names`, if given), ready for formulas.
+
+    Cells outside the study repeat a cell inside it, so that formulas stay defined there.
+    """
+    grid, inside = landscape.grid, landscape.inside
+    values: dict[str, Any] = {"x": grid.x[None, :], "y": grid.y[:, None]}
+    for name in landscape.layers:
+        if names is None or name in names:
+            layer = landscape.layer(name, time)
+            values[name] = np.where(inside, layer, layer.flat[inside.argmax()])
+    return values
+
+
+def field_with_derivatives(
+    formula: Node, landscape: Landscape, values: Mapping[str, Any], estimate: Sequence[str] = ()
+) -> Floats:
+    """A formula and its derivatives on every cell, 0 outside: (1 + parameters, rows, columns)."""
+    found = evaluate(with_derivatives(formula, estimate), values)
+    return np.array([np.where(landscape.inside, part, 0.0) for part in found])
+
+
+def cells_where(landscape: Landscape, formula: Formula, values: Mapping[str, float]) -> Flags:
+    """The cells where a formula in the layers, `x`, `y` and `values` is true."""
+    known = {**values, **map_values(landscape)}
+    return field_with_derivatives(parse(formula, known), landscape, known)[0] != 0
+
+
+def require_values(names: Iterable[str], values: Mapping[str, float]) -> None:
+    """Refuse to go on where a parameter has no value."""
+    for name in sorted(set(names) - values.keys()):
+        raise InputError(
+            f"no value is given for the parameter {name!r}{did_you_mean(name, values)}"
+        )
+
+
+def require_everywhere(good: Flags, field: Floats, landscape: Landscape, message: str) -> None:
+    """Raise `message` with the value and the place of the first cell that is not `good`."""
+    bad = landscape.inside & ~good
+    if bad.any():
+        row, column = np.unravel_index(bad.argmax(), bad.shape)
+        place = f"x = {landscape.grid.x[column]:.10g}, y = {landscape.grid.y[row]:.10g}"
+        raise SolverError(f"{message}; found {field[row, column]:.4g} at {place}")

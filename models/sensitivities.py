@@ -1,0 +1,98 @@
+"""Means and Jacobians for many draws: in parallel, cached, and free of round-off."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+import numpy as np
+import shapely
+
+from ..solvers.errors import located
+from ..solvers.grid import Floats
+from ..solvers.parallel import run_each
+from ..solvers.storage import Arrays, cached, fingerprint
+from .interface import Model, Prediction, Values, Visits
+from .parameters import Parameter, Parameters, estimated
+
+# A parameter that can double without moving any mean by this share of the largest has no effect.
+NEGLIGIBLE = 1e-9
+
+
+def without_round_off(prediction: Prediction, parameters: Parameters, values: Values) -> Prediction:
+    """Set to zero each column of the Jacobian that is solver noise beside the means.
+
+    Searches and fits rescale the parameters, so they would take such noise for information.
+    """
+    sizes = []
+    for name, given in parameters.items():
+        if isinstance(given, Parameter):
+            width = given.max - given.min
+            spread = width if np.isfinite(width) else max(abs(given.value), 1.0)
+            sizes.append(max(abs(values[name]), spread) or 1.0)
+    effects = abs(prediction.jacobian).max(axis=0, initial=0) * sizes
+    noise = effects <= NEGLIGIBLE * abs(prediction.mean).max(initial=0)
+    return Prediction(prediction.mean, np.where(noise, 0.0, prediction.jacobian))
+
+
+def observation_weights(model: Model, visits: Visits, mean: Floats, values: Values) -> Floats:
+    """The information that each visit holds about its own mean.
+
+    Far out in a tail the mean has no correct digit, and dividing by it would invent information,
+    so a mean counts as no nearer to its limits than 1e-13 of the largest.
+    """
+    weights = np.zeros(len(visits))
+    for family, rows in model.families(visits):
+        (low, high), part = family.limits, mean[rows]
+        margin = 1e-13 * abs(part).max()
+        weight = family.weight(part.clip(low + margin, high - margin), values)
+        weights[rows] = np.where((part > low) & (part < high), weight, 0.0)
+    return weights
+
+
+def predict_draws(
+    model: Model,
+    parameters: Parameters,
+    draws: Sequence[Values],
+    visits: Visits,
+    *,
+    cache: bool = True,
+    workers: int | None = None,
+    labels: Sequence[str] | None = None,
+) -> Iterator[Prediction]:
+    """Yield each draw's means, and their Jacobian by the estimated `parameters`.
+
+    Each draw is cached by itself, under a hash of all that it depends on, so an interrupted run
+    resumes. With ``cache=False`` everything is computed again. `labels` name the draws in errors.
+    """
+    labels = labels or [f"draw {number + 1}" for number in range(len(draws))]
+    try:
+        sites = visits.sites
+        shapes = shapely.to_wkb(sites.shapes).tolist()
+        places = b"".join(shapes), sites.widths, sites.samplers, sites.attributes
+        key = fingerprint(model, places, visits.site, visits.start, visits.end, visits.effort)
+    except TypeError:  # a user's own model that is not plain data
+        key = None
+    work = partial(_predict, model, parameters, visits, key, not cache)
+    jobs = list(zip(labels, draws, strict=True))
+    return run_each(work, jobs, workers=workers, label="sensitivities")
+
+
+def _predict(
+    model: Model,
+    parameters: Parameters,
+    visits: Visits,
+    key: str | None,
+    refresh: bool,
+    job: tuple[str, Values],
+) -> Prediction:
+    label, values = job
+    names = estimated(parameters)
+
+    def compute() -> Arrays:
+        with located(f"{label} ({', '.join(f'{name} = {values[name]:.4g}' for name in names)})"):
+            return model.predict(values, visits, names)._asdict()
+
+    if key is None or not type(model).__module__.startswith("fieldplan."):
+        found = compute()
+    else:
+        found = cached(fingerprint(key, names, sorted(values.items())), compute, refresh=refresh)
+    return without_round_off(Prediction(**found), parameters, values)

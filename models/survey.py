@@ -1,0 +1,142 @@
+"""A population seen through samplers: the `Model` for anything that has a density field."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from ..solvers.errors import SolverError
+from ..solvers.expression import ONE, Node, derivative, evaluate, substitute, with_derivatives
+from ..solvers.grid import Floats, Indices
+from .coefficients import class_definitions, require_values
+from .families import Family
+from .integrand import Integrand, surroundings_of
+from .interface import Population, Prediction, Probes, Values, Visits
+from .observation import Observation, Observations, by_sampler, planned_visits
+from .sampling import cell_weights
+from .sites import Sites
+
+
+@dataclass(frozen=True, eq=False)
+class SurveyModel:
+    """A `population` and its `observation`, or one observation for each named kind of sampler.
+
+    >>> from fieldplan.models import Grid, Landscape, Poisson, ReactionDiffusion, traps
+    >>> growth = ReactionDiffusion(Landscape(Grid(4, 4)), reaction="r * u", initial=10)
+    >>> model = SurveyModel(growth, Observation(Poisson(), "0.5 * u", times=[1]))
+    >>> model.predict({"r": 0.7}, model.visits(traps([[2, 2]])), ["r"]).jacobian.round(2)
+    array([[10.07]])
+    """
+
+    population: Population
+    observation: Observations
+
+    def visits(self, sites: Sites) -> Visits:
+        """The planned visits to these sites."""
+        return planned_visits(self.observation, sites)
+
+    def families(self, visits: Visits) -> list[tuple[Family, Indices]]:
+        """Each observation family, with the rows of `visits` that follow it."""
+        return [(observation.family, rows) for observation, rows in self._groups(visits)]
+
+    def predict(self, values: Values, visits: Visits, estimate: Sequence[str] = ()) -> Prediction:
+        """The means at `values`, and their derivatives by the parameters named in `estimate`."""
+        found = np.zeros((len(visits), 1 + len(estimate)))
+        groups = self._groups(visits)
+        parts = [visits if len(groups) == 1 else visits.take(rows) for _, rows in groups]
+        formulas = [self._formulas(observation) for observation, _ in groups]
+        named = {"u", "t", "x", "y", "effort", "the total", *self.population.landscape.layers}
+        for formula in (formula for pair in formulas for formula in pair):
+            require_values(formula.names - named - visits.sites.attributes.keys(), values)
+        totals = self._totals([pair[0] for pair in formulas], parts, values, estimate)
+        for index, (observation, rows) in enumerate(groups):
+            means = self._finish(formulas[index][1], totals[index], parts[index], values, estimate)
+            found[rows] = _within_limits(means, observation.family, parts[index])
+        return Prediction(found[:, 0], found[:, 1:])
+
+    def _groups(self, visits: Visits) -> list[tuple[Observation, Indices]]:
+        groups = by_sampler(self.observation, visits.sites)
+        rows = [(observation, np.flatnonzero(flags[visits.site])) for observation, flags in groups]
+        return [group for group in rows if len(group[1])]
+
+    @property
+    def _classes(self) -> frozenset[str]:
+        tables = getattr(self.population, "by_class", {}).values()
+        return self.population.landscape.classes | {table.layer for table in tables}
+
+    def _formulas(self, observation: Observation) -> list[Node]:
+        formulas = observation.expressions()
+        by_class = getattr(self.population, "by_class", {})
+        if not any(formula.names & by_class.keys() for formula in formulas):
+            return list(formulas)
+        definitions = class_definitions(by_class, self.population.landscape)
+        return [substitute(formula, definitions) for formula in formulas]
+
+    def _totals(
+        self, formulas: list[Node], parts: list[Visits], values: Values, estimate: Sequence[str]
+    ) -> list[Floats]:
+        """Integrate each formula over its visits, with one solve for all of them."""
+        landscape = self.population.landscape
+        for panels in (1, 4, 16, 64):
+            pairs = zip(formulas, parts, strict=True)
+            terms = [Integrand(*pair, landscape, values, panels) for pair in pairs]
+            readings = self._read(terms, values, estimate)
+            found = [
+                term.totals(part, values, estimate, self._classes)
+                for term, part in zip(terms, readings, strict=True)
+            ]
+            if not any(error > 1e-5 for _, error in found):
+                return [totals for totals, _ in found]
+        raise SolverError("the mean changes too abruptly to integrate; use shorter windows")
+
+    def _read(
+        self, terms: list[Integrand], values: Values, estimate: Sequence[str]
+    ) -> list[Floats]:
+        if not any("u" in term.formula.names for term in terms):
+            return [np.zeros((len(term.node), 1 + len(estimate))) for term in terms]
+        if len(terms) == 1:
+            return [self.population.read(values, terms[0].probes, estimate)]
+        first = np.cumsum([0, *(len(term.weights.indptr) - 1 for term in terms[:-1])])
+        probes = Probes(
+            sparse.csr_array(sparse.vstack([term.weights for term in terms])),
+            np.concatenate([term.node + shift for term, shift in zip(terms, first, strict=True)]),
+            np.concatenate([term.start for term in terms]),
+            np.concatenate([term.end for term in terms]),
+        )
+        cuts = np.cumsum([len(term.node) for term in terms[:-1]])
+        return np.split(self.population.read(values, probes, estimate), cuts)
+
+    def _finish(
+        self, formula: Node, totals: Floats, visits: Visits, values: Values, estimate: Sequence[str]
+    ) -> Floats:
+        """Apply what comes after the integral: the effect of effort on a probability."""
+        if (slope := derivative(formula, "the total")) is ONE:
+            return totals
+        landscape, sites = self.population.landscape, visits.sites
+        probes = Probes(cell_weights(sites, landscape), visits.site, visits.start, visits.end)
+        rows = np.arange(len(visits))
+        known = surroundings_of(formula, visits, rows, probes, sites.xy, landscape, self._classes)
+        known |= {**values, "the total": totals[:, 0]}
+        factor, *direct = evaluate([slope, *with_derivatives(formula, estimate)], known)
+        found = np.column_stack([np.broadcast_to(part, len(visits)) for part in direct])
+        found[:, 1:] += factor[:, None] * totals[:, 1:]
+        return found
+
+
+def _within_limits(found: Floats, family: Family, visits: Visits) -> Floats:
+    """Refuse an impossible mean, and move one that is out by solver error alone to its limit."""
+    mean, (low, high) = found[:, 0], family.limits
+    finite = np.isfinite(found).all(axis=1)
+    slack = 1e-6 * abs(mean[finite]).max(initial=0)
+    if (bad := ~finite | (mean < low - slack) | (mean > high + slack)).any():
+        row = int(bad.argmax())
+        place = f"at site {visits.sites.ids[visits.site[row]]}, t = {visits.end[row]:g}"
+        if not finite[row]:
+            raise SolverError(f"the mean or its derivative is not a finite number {place}")
+        if high == 1:
+            raise SolverError(f"the probability is {mean[row]:.4g} {place}; expected 0 to 1")
+        raise SolverError(f"the {family.name} mean is negative ({mean[row]:.4g}) {place}")
+    found[(mean < low) | (mean > high), 1:] = 0
+    found[:, 0] = mean.clip(low, high)
+    return found

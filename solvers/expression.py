@@ -1,0 +1,237 @@
+"""Symbolic expressions as shared graphs: differentiation, substitution and evaluation.
+
+A computer algebra system would rewrite ``u**a`` as ``a*u**a/u`` on differentiating, which has no
+value in an empty cell. The rules here never rearrange, and are finite wherever the formula is.
+"""
+
+import weakref
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Node:
+    """One operation on other nodes. Equal expressions are the same object."""
+
+    op: str
+    args: tuple["Node", ...]
+    leaf: Any
+    names: frozenset[str]
+
+    def __add__(self, other: "Node | float") -> "Node":
+        return apply("add", self, other)
+
+    def __sub__(self, other: "Node | float") -> "Node":
+        return apply("sub", self, other)
+
+    def __rsub__(self, other: float) -> "Node":
+        return apply("sub", other, self)
+
+    def __mul__(self, other: "Node | float") -> "Node":
+        return apply("mul", self, other)
+
+    def __truediv__(self, other: "Node | float") -> "Node":
+        return apply("div", self, other)
+
+    def __rtruediv__(self, other: float) -> "Node":
+        return apply("div", other, self)
+
+    def __pow__(self, other: "Node | float") -> "Node":
+        return apply("pow", self, other)
+
+    def __neg__(self) -> "Node":
+        return apply("neg", self)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+
+_interned: "weakref.WeakValueDictionary[tuple, Node]" = weakref.WeakValueDictionary()
+
+
+def _node(op: str, args: tuple[Node, ...] = (), leaf: Any = None) -> Node:
+    names = frozenset([leaf] if op == "name" else []).union(*(arg.names for arg in args))
+    return _interned.setdefault((op, args, leaf), Node(op, args, leaf, names))
+
+
+def symbol(name: str) -> Node:
+    """A named variable."""
+    return _node("name", leaf=name)
+
+
+def number(value: float) -> Node:
+    """A constant."""
+    return _node("number", leaf=float(value))
+
+
+ZERO, ONE = number(0), number(1)
+
+
+class Operation(NamedTuple):
+    """How to compute an operation on arrays, and its source in a scalar kernel."""
+
+    compute: Callable[..., Any]
+    source: str
+
+
+def _test(compare: Callable[..., Any], sign: str) -> Operation:
+    return Operation(lambda a, b: compare(a, b) * 1.0, f"(1.0 if {{}} {sign} {{}} else 0.0)")
+
+
+COMPARISONS = {
+    "lt": _test(np.less, "<"),
+    "le": _test(np.less_equal, "<="),
+    "eq": _test(np.equal, "=="),
+}
+ELEMENTARY = ("exp", "expm1", "log", "log1p", "sqrt", "sin", "cos", "tanh", "arctan", "floor")
+OPERATIONS = {
+    "add": Operation(np.add, "{} + {}"),
+    "sub": Operation(np.subtract, "{} - {}"),
+    "mul": Operation(np.multiply, "{} * {}"),
+    "div": Operation(np.divide, "{} / {}"),
+    "pow": Operation(np.float_power, "{} ** {}"),
+    "neg": Operation(np.negative, "-{}"),
+    "logistic": Operation(lambda a: 1 / (1 + np.exp(-a)), "1.0 / (1.0 + np.exp(-{}))"),
+    "where": Operation(lambda c, a, b: np.where(c != 0, a, b), "({1} if {0} != 0.0 else {2})"),
+    **{name: Operation(getattr(np, name), f"np.{name}({{}})") for name in ELEMENTARY},
+    **COMPARISONS,
+}
+
+
+def apply(op: str, *operands: Node | float) -> Node:
+    """The operation on these operands, with constants folded and zeros and ones dropped."""
+    args = tuple(arg if isinstance(arg, Node) else number(arg) for arg in operands)
+    if all(arg.op == "number" for arg in args):
+        with np.errstate(all="ignore"):
+            return number(OPERATIONS[op].compute(*(np.float64(arg.leaf) for arg in args)))
+    a, b = args[0], args[-1]
+    if op == "where" and (a.op == "number" or args[1] is b):
+        return b if a is ZERO else args[1]
+    if (op == "mul" and ZERO in args) or (op == "div" and a is ZERO):
+        return ZERO
+    if (op in ("add", "sub") and b is ZERO) or (op in ("mul", "div", "pow") and b is ONE):
+        return a
+    if (op == "add" and a is ZERO) or (op == "mul" and a is ONE):
+        return b
+    if op == "sub" and a is ZERO:
+        return -b
+    if op == "pow" and b.op == "number" and b.leaf in (0, 2, 3, 4):
+        return ONE if b is ZERO else a * a ** (b.leaf - 1)
+    return _node(op, args)
+
+
+def where(condition: Node, then: Node | float, otherwise: Node | float) -> Node:
+    """`then` where the condition is not zero, else `otherwise`."""
+    return apply("where", condition, then, otherwise)
+
+
+def maximum(a: Node | float, b: Node | float) -> Node:
+    """The larger of the two."""
+    return where(apply("lt", a, b), b, a)
+
+
+def in_order(roots: Iterable[Node], stop: Callable[[Node], bool] = lambda _: False) -> list[Node]:
+    """Every node under `roots` once, arguments first, without looking inside those that `stop`."""
+    done: dict[Node, None] = {}
+    stack = [(root, False) for root in reversed(list(roots))]
+    while stack:
+        node, opened = stack.pop()
+        if opened or stop(node):
+            done[node] = None
+        elif node not in done:
+            stack += [(node, True), *((arg, False) for arg in reversed(node.args))]
+    return list(done)
+
+
+def replace(root: Node, changes: Mapping[Node, Node]) -> Node:
+    """`root` with some of its parts exchanged."""
+    new = dict(changes)
+    for node in in_order([root], changes.__contains__):
+        if node not in new:
+            new[node] = apply(node.op, *(new[arg] for arg in node.args)) if node.args else node
+    return new[root]
+
+
+def substitute(root: Node, definitions: Mapping[str, Node]) -> Node:
+    """`root` with some of its names replaced by expressions."""
+    return replace(root, {symbol(name): node for name, node in definitions.items()})
+
+
+def _unless_zero(a: Node, slope: Node) -> Node:
+    return where(apply("eq", a, 0), 0, slope)
+
+
+# The derivative of z = op(a) by a.
+_SLOPES: dict[str, Callable[[Node, Node], Node]] = {
+    "neg": lambda a, z: number(-1),
+    "exp": lambda a, z: z,
+    "expm1": lambda a, z: apply("exp", a),
+    "log": lambda a, z: 1 / a,
+    "log1p": lambda a, z: 1 / (1 + a),
+    "sqrt": lambda a, z: _unless_zero(a, 0.5 / z),
+    "sin": lambda a, z: apply("cos", a),
+    "cos": lambda a, z: -apply("sin", a),
+    "tanh": lambda a, z: 1 - z * z,
+    "arctan": lambda a, z: 1 / (1 + a * a),
+    "logistic": lambda a, z: z * apply("logistic", -a),
+}
+
+
+def _chain(z: Node, slopes: Sequence[Node]) -> Node:
+    a, b, da, db = z.args[0], z.args[-1], slopes[0], slopes[-1]
+    match z.op:
+        case "add" | "sub":
+            return apply(z.op, da, db)
+        case "mul":
+            return da * b + a * db
+        case "div":
+            return (da - z * db) / b
+        case "pow":
+            by_base = where(apply("lt", b, 1), _unless_zero(a, a ** (b - 1)), a ** (b - 1))
+            return b * by_base * da + _unless_zero(a, z * apply("log", a)) * db
+        case "where":
+            return where(a, slopes[1], db)
+        case op:
+            return _SLOPES[op](a, z) * da if op in _SLOPES else ZERO
+
+
+def derivative(root: Node, name: str) -> Node:
+    """The exact derivative of `root` by `name`.
+
+    >>> float(evaluate([derivative(symbol("u") ** 3, "u")], {"u": 2.0})[0])
+    12.0
+    """
+    slopes: dict[Node, Node] = {}
+    for node in in_order([root], lambda node: name not in node.names):
+        if name not in node.names or not node.args:
+            slopes[node] = ONE if name in node.names else ZERO
+        else:
+            slopes[node] = _chain(node, [slopes[arg] for arg in node.args])
+    return slopes[root]
+
+
+def evaluate(roots: Sequence[Node], values: Mapping[str, Any]) -> list[Any]:
+    """Each expression's value, where names are numbers or arrays that broadcast together."""
+    order = in_order(roots)
+    uses = Counter([*roots, *(arg for node in order for arg in node.args)])
+    found: dict[Node, Any] = {}
+    with np.errstate(all="ignore"):  # the branch of a `where` that is not taken may be undefined
+        for node in order:
+            if not node.args:
+                found[node] = np.asarray(values[node.leaf] if node.names else node.leaf, float)
+                continue
+            found[node] = OPERATIONS[node.op].compute(*(found[arg] for arg in node.args))
+            for arg in node.args:
+                uses[arg] -= 1
+                if not uses[arg]:
+                    del found[arg]
+    return [found[root] for root in roots]
+
+
+def with_derivatives(root: Node, names: Sequence[str]) -> list[Node]:
+    """`root`, then its derivative by each name."""
+    return [root, *(derivative(root, name) for name in names)]

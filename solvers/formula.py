@@ -1,0 +1,164 @@
+"""Reading a user's formula. It is data: a whitelist builds an expression, and nothing is run."""
+
+import ast
+import keyword
+import math
+import re
+import warnings
+from collections.abc import Callable, Collection
+from functools import lru_cache, reduce
+from itertools import pairwise
+
+from .errors import InputError, did_you_mean
+from .expression import ELEMENTARY, ONE, Node, apply, in_order, maximum, number, symbol, where
+
+MAX_LENGTH = 10_000
+MAX_DEPTH = 200
+
+
+def _elementary(name: str) -> Callable[[Node], Node]:
+    return lambda a: apply(name, a)
+
+
+# Each function, with its number of arguments; None for two or more.
+FUNCTIONS: dict[str, tuple[int | None, Callable[..., Node]]] = {
+    **{name: (1, _elementary(name)) for name in (*ELEMENTARY, "logistic") if name != "arctan"},
+    "atan": (1, _elementary("arctan")),
+    "tan": (1, lambda a: apply("sin", a) / apply("cos", a)),
+    "log10": (1, lambda a: apply("log", a) / math.log(10)),
+    "abs": (1, lambda a: where(apply("lt", a, 0), -a, a)),
+    "hypot": (2, lambda a, b: apply("sqrt", a * a + b * b)),
+    "max": (None, lambda *args: reduce(maximum, args)),
+    "min": (None, lambda *args: reduce(lambda a, b: where(apply("lt", b, a), b, a), args)),
+    "where": (3, where),
+}
+_ARITHMETIC: dict[type, Callable[[Node, Node], Node]] = {
+    ast.Add: Node.__add__,
+    ast.Sub: Node.__sub__,
+    ast.Mult: Node.__mul__,
+    ast.Div: Node.__truediv__,
+    ast.Pow: Node.__pow__,
+    ast.Mod: lambda a, b: a - b * apply("floor", a / b),
+}
+_COMPARISONS: dict[type, Callable[[Node, Node], Node]] = {
+    ast.Lt: lambda a, b: apply("lt", a, b),
+    ast.LtE: lambda a, b: apply("le", a, b),
+    ast.Gt: lambda a, b: apply("lt", b, a),
+    ast.GtE: lambda a, b: apply("le", b, a),
+    ast.Eq: lambda a, b: apply("eq", a, b),
+    ast.NotEq: lambda a, b: 1 - apply("eq", a, b),
+}
+# `lambda` and `yield` are ordinary names to an ecologist, so they are hidden from Python's parser.
+_MARK = "ǂ"
+_RESERVED = re.compile(r"\b(lambda|yield)\b")
+
+
+def parse(formula: str | float, known: Collection[str] | None = None) -> Node:
+    """The expression that `formula` spells; if `known` is given, it may use no other names.
+
+    >>> sorted(parse("r * u * (1 - (u / K)^2)").names)
+    ['K', 'r', 'u']
+    """
+    root, names = _parse(str(formula))
+    for name in sorted(names - set(known)) if known is not None else ():
+        hint = did_you_mean(name, known or ())
+        raise InputError(f"unknown name {name!r} in {_quoted(str(formula))}{hint}")
+    return root
+
+
+def check_name(name: str) -> None:
+    """Refuse a name for a layer or parameter that a formula could not use."""
+    if name in ("u", "t", "x", "y", "pi"):
+        raise InputError(f"the name {name!r} has a fixed meaning in formulas; choose another")
+    if not name.isidentifier() or keyword.iskeyword(_RESERVED.sub("_", name)):
+        raise InputError(
+            f"a formula cannot use the name {name!r}; expected letters, digits and underscores"
+        )
+
+
+def _quoted(text: str) -> str:
+    return repr(text if len(text) <= 80 else text[:77] + "...")
+
+
+@lru_cache(maxsize=4096)
+def _parse(text: str) -> tuple[Node, frozenset[str]]:
+    if len(text) > MAX_LENGTH:
+        raise InputError(f"a formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}")
+    if "#" in text:  # Python's parser would drop the rest without a word
+        raise InputError(f"'#' is not allowed in the formula {_quoted(text)}")
+    source = " ".join(text.replace("^", "**").replace("−", "-").split())
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", SyntaxWarning)
+            tree = ast.parse(_RESERVED.sub(rf"\1{_MARK}", source), mode="eval").body
+    except (SyntaxError, ValueError) as error:
+        cause = error.msg if isinstance(error, SyntaxError) else error
+        raise InputError(f"cannot read the formula {_quoted(text)}: {cause}") from None
+    except (RecursionError, MemoryError):
+        raise InputError(f"the formula {_quoted(text)} is nested too deeply") from None
+    names: set[str] = set()
+    try:
+        root = _build(tree, names, 0)
+    except InputError as error:
+        raise InputError(f"{error}, in the formula {_quoted(text)}") from None
+    if any(node.op == "number" and not math.isfinite(node.leaf) for node in in_order([root])):
+        raise InputError(f"a part of the formula {_quoted(text)} is not a finite number")
+    return root, frozenset(names)
+
+
+def _build(tree: ast.expr, names: set[str], depth: int) -> Node:
+    if depth > MAX_DEPTH:
+        raise InputError(f"more than {MAX_DEPTH} operations are nested")
+
+    def part(inner: ast.expr) -> Node:
+        return _build(inner, names, depth + 1)
+
+    match tree:
+        case ast.Constant(value=bool() | int() | float() as value):
+            return number(value if abs(value) < 1e308 else math.inf)
+        case ast.Name(id="pi"):
+            return number(math.pi)
+        case ast.Name(id=name):
+            names.add(name.removesuffix(_MARK))
+            return symbol(name.removesuffix(_MARK))
+        case ast.BinOp(left, op, right) if type(op) in _ARITHMETIC:
+            return _ARITHMETIC[type(op)](part(left), part(right))
+        case ast.UnaryOp(ast.USub(), operand):
+            return -part(operand)
+        case ast.UnaryOp(ast.UAdd(), operand):
+            return part(operand)
+        case ast.UnaryOp(ast.Not(), operand):
+            return where(part(operand), 0, 1)
+        case ast.BoolOp(op, operands):
+            truths = [where(part(operand), 1, 0) for operand in operands]
+            return reduce(Node.__mul__ if isinstance(op, ast.And) else maximum, truths)
+        case ast.Compare(left, ops, others) if all(type(op) in _COMPARISONS for op in ops):
+            pairs = zip(ops, pairwise(map(part, [left, *others])), strict=True)
+            return reduce(Node.__mul__, (_COMPARISONS[type(op)](*ab) for op, ab in pairs), ONE)
+        case ast.Call(ast.Name(id=name), args, []):
+            return _function(name, len(args))(*map(part, args))
+    raise InputError(_refusal(tree))
+
+
+def _function(name: str, given: int) -> Callable[..., Node]:
+    if name not in FUNCTIONS:
+        raise InputError(f"unknown function {name!r}{did_you_mean(name, FUNCTIONS)}")
+    count, function = FUNCTIONS[name]
+    if given != (count or max(given, 2)):
+        raise InputError(f"{name} takes {count or 'two or more'} argument(s), found {given}")
+    return function
+
+
+def _refusal(tree: ast.expr) -> str:
+    hints = {
+        ast.IfExp: "write where(condition, a, b)",
+        ast.Tuple: "write decimals with a point",
+        ast.BitAnd: "write `and`",
+        ast.BitOr: "write `or`",
+    }
+    hint = hints.get(type(getattr(tree, "op", tree)))
+    try:
+        culprit = _quoted(ast.unparse(tree).replace(_MARK, ""))
+    except (RecursionError, ValueError):
+        culprit = type(tree).__name__
+    return f"{culprit} is not allowed ({hint or 'use arithmetic, comparisons and functions'})"

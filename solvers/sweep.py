@@ -1,0 +1,137 @@
+"""The compiled inner loops of time stepping.
+
+A state is stored as [row, field, column], the density first and then its sensitivities. One sweep
+down the rows does every stage of a step: stage j works j rows behind the first, and keeps only its
+last four rows. The stages therefore stay in the processor's cache, and main memory is crossed once
+a step instead of once a stage.
+"""
+
+import numpy as np
+from numba import njit
+
+from .grid import Floats, Indices
+from .pointers import call_row, floats_at
+
+_MAGNITUDE = 0x7FFFFFFFFFFFFFFF
+
+
+@njit(cache=True, nogil=True, fastmath={"contract"})
+def sweep(
+    kernel: int,
+    stages: Floats,
+    error: Floats,
+    clock: Floats,
+    old: Floats,
+    new: Floats,
+    maps: Floats,
+    constants: Floats,
+    work: Floats,
+    sizes: Floats,
+) -> float:
+    """Step from ``old`` = (state, rate) to ``new``; with no stages, compute only the rate.
+
+    `clock` is (time, step, earliest, latest), the last two keeping stages on this side of a jump
+    in the formulas. `work` has rows for zeros, a rate, four for each stage, then the kernel's own.
+    Fills `sizes` with each field's largest value and largest error; returns the spectral radius.
+    """
+    rows, fields, pitch = old.shape[1:]
+    count, length = len(stages), fields * pitch
+    stride, h = 8 * length, clock[1]
+    y0_at, y1_at = np.int64(old.ctypes.data), np.int64(new.ctypes.data)
+    f0_at, f1_at = y0_at + rows * stride, y1_at + rows * stride
+    zeros_at = np.int64(work.ctypes.data)
+    rate_at, ring_at = zeros_at + stride, zeros_at + 2 * stride
+    scratch_at = ring_at + 4 * count * stride
+    maps_at, maps_stride = np.int64(maps.ctypes.data), 8 * maps.shape[1] * pitch
+    # The bits of a magnitude sort as it does, with NaN on top, and integer maxima vectorise.
+    largest = sizes.view(np.int64)
+    largest[:] = 0
+    radius = np.int64(0)
+
+    def row_at(stage: int, row: int) -> int:
+        if row < 0 or row >= rows or stage < 0:
+            return zeros_at
+        if stage == 0:
+            return y0_at + row * stride
+        if stage == count:
+            return y1_at + row * stride
+        return ring_at + (4 * stage + (row & 3)) * stride
+
+    for lead in range(rows + count):
+        for stage in range(max(1, lead - rows + 2), min(count + 1, lead + 1) + 1):
+            row, last = lead - stage + 1, stage > count
+            here_at = row_at(stage - 1, row)
+            out_at = f1_at + row * stride if last else rate_at
+            if stage > 1 or last:
+                time = clock[0] + (h * stages[stage - 2, 5] if stage > 1 else 0.0)
+                arguments = (
+                    min(max(time, clock[2]), clock[3]),
+                    row_at(stage - 1, row - 1),
+                    here_at,
+                    row_at(stage - 1, row + 1),
+                    maps_at + row * maps_stride,
+                    np.int64(constants.ctypes.data),
+                    scratch_at,
+                    out_at,
+                    pitch,
+                    np.int64(last),
+                )
+                call_row(kernel, arguments)
+            here, before = floats_at(here_at), floats_at(row_at(stage - 2, row))
+            y0, f0 = floats_at(y0_at + row * stride), floats_at(f0_at + row * stride)
+            rate = floats_at(out_at)
+            if not last:
+                a, b, c = stages[stage - 1, 0], stages[stage - 1, 1], stages[stage - 1, 2]
+                d, e = h * stages[stage - 1, 3], h * stages[stage - 1, 4]
+                out = floats_at(row_at(stage, row))
+                if a == 0.0:  # y plus one rate
+                    if stage == 1:
+                        rate, d = f0, e
+                    for i in range(length):
+                        out[i] = y0[i] + d * rate[i]
+                else:
+                    for i in range(length):
+                        value = a * here[i] + b * before[i] + c * y0[i] + d * rate[i] + e * f0[i]
+                        out[i] = 0.0 if abs(value) < 1e-250 else value  # subnormals are slow
+                continue
+            earlier = floats_at(row_at(stage - 3, row))
+            a, b, c, d, e, f = error[0], error[1], error[2], error[3], h * error[4], h * error[5]
+            for field in range(fields):
+                size, worst = largest[0, field], largest[1, field]
+                for i in range(field * pitch, (field + 1) * pitch):
+                    value = a * here[i] + b * before[i] + c * earlier[i]
+                    value += d * y0[i] + e * f0[i] + f * rate[i]
+                    size = max(size, np.float64(here[i]).view(np.int64) & _MAGNITUDE)
+                    worst = max(worst, np.float64(value).view(np.int64) & _MAGNITUDE)
+                largest[0, field], largest[1, field] = size, worst
+            bounds = floats_at(scratch_at)
+            for i in range(pitch):
+                radius = max(radius, np.float64(bounds[i]).view(np.int64))
+    return float(np.int64(radius).view(np.float64))
+
+
+@njit(cache=True, nogil=True, fastmath={"contract"})
+def gather(
+    totals: Floats,
+    readings: Indices,
+    node: Indices,
+    first: Indices,
+    offsets: Indices,
+    weights: Floats,
+    state: Floats,
+    of_state: float,
+    of_rate: float,
+) -> None:
+    """Add weighted sums of cells, of the state and of its rate, to these rows of `totals`."""
+    fields, pitch = state.shape[2:]
+    values, rates = (
+        floats_at(np.int64(state.ctypes.data)),
+        floats_at(np.int64(state[1].ctypes.data)),
+    )
+    for reading in readings:
+        for entry in range(first[node[reading]], first[node[reading] + 1]):
+            for field in range(fields):
+                at = offsets[entry] + field * pitch
+                totals[reading, field] += weights[entry] * (
+                    of_state * values[at] + of_rate * rates[at]
+                )
