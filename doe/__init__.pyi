@@ -21,3 +21,12 @@ from .criteria.criterion import Criterion as Criterion
 from .search.constraints import Constraints as Constraints
 from .search.check import violations as violations
 from .search.optimize import optimize as optimize
+from .search.optimize import Design as Design
+from .search.judging import criterion_value as criterion_value
+from .search.judging import efficiency as efficiency
+from .search.judging import evaluate as evaluate
+from .search.problem import check_identifiable as check_identifiable
+from .precision import Ellipse as Ellipse
+from .precision import confidence_ellipse as confidence_ellipse
+from .precision import covariance as covariance
+from .precision import standard_errors as standard_errors

@@ -17,22 +17,25 @@ def require_estimable(
 ) -> None:
     """Raise `NotIdentifiableError` if all the `usable` candidates together are not enough."""
     for goal in goals:
-        if cause := _cause(information, criterion, goal, typical(goal, usable)):
+        if found := _cause(information, criterion, goal, typical(goal, usable)):
             scope = "" if usable.all() else " on the candidates that the constraints allow"
-            raise NotIdentifiableError(f"no design{scope} can {cause}")
+            raise NotIdentifiableError(f"no design{scope} can {found[0]}: {found[1]}")
 
 
 def shortfall(
     information: Information, criterion: Criterion, goals: Sequence[Goal], indices: Indices
 ) -> str | None:
     """What one design cannot do, as the end of a sentence; None if it can do it all."""
-    causes = (_cause(information, criterion, g, g.information.total(indices)) for g in goals)
-    return next(filter(None, causes), None)
+    for goal in goals:
+        if found := _cause(information, criterion, goal, goal.information.total(indices)):
+            return found[0]
+    return None
 
 
 def _cause(
     information: Information, criterion: Criterion, goal: Goal, totals: Floats
-) -> str | None:
+) -> tuple[str, str] | None:
+    """What cannot be done with this information, and why not."""
     failing = np.flatnonzero(~Spectrum.of(totals).estimable(goal.targets).all(axis=1))
     if not failing.size:
         return None
@@ -40,30 +43,33 @@ def _cause(
     if len(failing) < len(totals):
         where = f" in draw{'s' * (len(failing) > 1)} {listed(failing)} (counted from 0)"
     if goal.information is not information:
-        return f"tell the two models apart{where}: the refitted rival gives the same means"
+        return f"tell the two models apart{where}", "the refitted rival gives the same means"
     names = np.array(information.parameters)
     spectrum, targets = Spectrum.of(totals[failing[0]]), goal.targets[failing[0]]
     unseen = spectrum.scale == 0
     if (lost := unseen & targets.any(axis=1)).any():
         them = "them" if lost.sum() > 1 else "it"
-        return (
-            f"estimate {listed(names[lost])}{where}: the observations do not depend on {them}. "
+        return f"estimate {listed(names[lost])}{where}", (
+            f"the observations do not depend on {them}. "
             f"Treat {them} as known, give prior information, or change what is observed"
         )
     null = _sparse(spectrum.vectors[:, ~spectrum.kept].T * ~unseen)
     scaled = spectrum.scale[:, None] * targets
     harm = np.abs(null @ (scaled / np.abs(scaled).max(axis=0).clip(1e-300))).max(axis=1)
-    direction = null[harm.argmax()]
-    involved = np.abs(direction) > 1e-4 * np.abs(direction).max()
-    steps = (direction * spectrum.scale)[involved]
-    moves = [f"{n} by {s:+.4g}" for n, s in zip(names[involved], steps / steps[0], strict=True)]
+    groups, changes = [], []
+    for direction in null[harm >= min(harm.max(), 1e-4)]:
+        involved = np.abs(direction) > 1e-4 * np.abs(direction).max()
+        steps, group = (direction * spectrum.scale)[involved], names[involved]
+        groups.append(f"{group[0]} from {listed(group[1:], 12)}")
+        moves = [
+            f"{name} by {step:+.4g}" for name, step in zip(group, steps / steps[0], strict=True)
+        ]
+        changes.append(" and ".join(moves))
     aim = {"c": "estimate the target of c", "I": "predict", "G": "predict"}.get(criterion.name)
-    apart = f"tell {', '.join(names[involved][:-1])} and {names[involved][-1]} apart"
-    more = f" ({len(null)} combinations are undetermined in all)" * (len(null) > 1)
-    return (
-        f"{f'{aim}, as it cannot ' if aim else ''}{apart}{where}: changing {listed(moves, 12)} "
-        f"together leaves the observations as they are{more}. Treat one of them as known, or "
-        "give prior information"
+    apart = f"tell {', or '.join(groups[:3])}{where}"
+    return f"{aim}, for which it must {apart}" if aim else apart, (
+        f"changing {changes[0]}, in that proportion, leaves the observations as they are. "
+        "Treat one of them as known, or give prior information"
     )
 
 

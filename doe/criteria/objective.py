@@ -39,6 +39,7 @@ class Objective:
     base: Floats
     rows: Floats
     origins: Indices
+    usable: Flags
 
     @classmethod
     def of(cls, criterion: Criterion, goals: list[Goal], usable: Flags) -> "Objective":
@@ -50,13 +51,22 @@ class Objective:
         for goal, term in zip(goals, terms, strict=True):
             term.whiten(goal.information.matrices, rows)
         base = np.concatenate([term.base for term in terms])
-        return cls(criterion, goals, terms, base, rows, np.arange(len(rows)))
+        return cls(criterion, goals, terms, base, rows, np.arange(len(rows)), usable)
 
     @property
     def has_corners(self) -> bool:
         """Whether the score takes a maximum, and so must be smoothed for Newton's method."""
         summaries = {term.summary for term in self.terms}
         return self.criterion.maximin or bool(summaries & {"eigenvalue", "largest"})
+
+    def at_draw(self, draw: int) -> "Objective":
+        """The local objective of one draw."""
+        goals = [
+            goal._replace(information=goal.information.at_draw(draw), targets=goal.targets[[draw]])
+            for goal in self.goals
+        ]
+        local = replace(self.criterion, maximin=False, local_optima=None)
+        return Objective.of(local, goals, self.usable)
 
     def take(self, candidates: Indices) -> "Objective":
         """The same objective on some candidates, renumbered from 0."""

@@ -17,12 +17,12 @@ def violations(
     *,
     sites: int | None = None,
     ids: Sequence[str] | None = None,
-    route: Any = None,
+    tours: Any = None,
 ) -> list[str]:
     """One sentence for each way in which a design breaks the constraints.
 
-    `sites` is the size that it should have, `ids` names the candidates, and `route` is the tour
-    to hold against `max_tour`; without one, a tour is planned.
+    `sites` is the size that it should have, `ids` names the candidates, and `tours` are the crews'
+    tours to hold against `max_tour`; without them, tours are planned.
 
     >>> violations(Constraints(fixed=[2], excluded=[0]), [0, 1])
     ['fixed site 2 is missing', 'site 0 is excluded']
@@ -62,10 +62,12 @@ def violations(
         cost = math.fsum(_entry(c.costs, site) for site in design)
         if cost > c.budget * (1 + 2 * ROUNDING):
             found.append(f"the design costs {cost:g}; the budget is {c.budget:g}")
-    if c.max_tour is not None:
+    stranded = [site for site in counts if c.travel is not None and not c.travel.reachable[site]]
+    found += [f"site {name(site)} cannot be reached" for site in stranded]
+    if c.max_tour is not None and not stranded:
         from ..routes.check import tour_violations
 
-        found += tour_violations(c, np.array(design, np.intp), route)
+        found += tour_violations(c, np.array(design, np.intp), tours)
     return found
 
 

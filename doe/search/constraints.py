@@ -34,7 +34,8 @@ class Constraints:
     costs, budget
         The cost of each candidate (or one cost for all), and the most that the design may cost.
     travel, max_tour, crews
-        How to get about, the longest tour that a crew may make, and the number of crews or days.
+        A `Travel`, the longest tour (one number, or one for each crew), and the number of crews or
+        days. Sites that `travel` cannot reach are left out, with or without a `max_tour`.
     """
 
     fixed: Sequence[int] | ArrayLike = ()
@@ -48,7 +49,7 @@ class Constraints:
     costs: ArrayLike | None = None
     budget: float | None = None
     travel: Any = None
-    max_tour: float | None = None
+    max_tour: float | Sequence[float] | None = None
     crews: int = 1
 
     def __post_init__(self) -> None:
@@ -57,12 +58,17 @@ class Constraints:
                 array = finite(value, name)
                 if (array < 0).any():
                     raise InputError(f"{name} cannot be negative; found {array.min():g}")
-                if array.ndim > (name == "costs"):
-                    expected = "one number per candidate" if name == "costs" else "one number"
-                    raise InputError(f"{name} must be {expected}; found shape {array.shape}")
+                if array.ndim > (name in ("costs", "max_tour")):
+                    raise InputError(f"{name} has too many numbers; found shape {array.shape}")
         for cap in np.unique(finite(self.replicates, "replicates")).tolist():
             whole(cap, "replicates", least=int(np.ndim(self.replicates) == 0))
-        whole(self.crews, "crews")
+        if whole(self.crews, "crews") > 1 and self.max_tour is None:
+            raise InputError(f"{self.crews} crews need a max_tour, the limit for each; found none")
+        if self.crews > 1 and np.shape(self.max_tour) not in ((), (self.crews,)):
+            raise InputError(
+                f"max_tour must be one number, or one for each of the {self.crews} crews; "
+                f"found {self.max_tour}"
+            )
         for name in ("at_least", "at_most"):
             if (limit := getattr(self, name)) is not None:
                 for count in limit.values() if isinstance(limit, Mapping) else [limit]:

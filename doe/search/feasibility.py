@@ -64,13 +64,15 @@ def _in_force(constraints: Constraints) -> str:
 
 
 def _evident_conflict(c: Constraints, rules: Rules, ids: Sequence[str] | None) -> str | None:
-    if broken := violations(replace(c, at_least=None, max_tour=None), rules.fixed, ids=ids):
+    if broken := violations(
+        replace(c, at_least=None, max_tour=None, crews=1), rules.fixed, ids=ids
+    ):
         return f"among the fixed sites alone, {listed(broken, 3)}"
     free = Rules.of(replace(c, budget=None), len(rules.lower), None).upper
     if free.sum() < rules.least:
         return (
             f"{rules.least} sites are wanted, but the {np.count_nonzero(free)} candidates that are "
-            f"not excluded allow only {free.sum()}; allow more replicates or ask for fewer sites"
+            f"not excluded{' or out of reach' * (c.travel is not None)} allow only {free.sum()}; allow more replicates or ask for fewer sites"
         )
     if len(rules.fixed) > rules.most:
         return f"{len(rules.fixed)} sites are fixed, but the design has only {rules.most}"

@@ -73,6 +73,10 @@ class Rules:
         lower = np.bincount(positions(c.fixed, candidates, "fixed"), minlength=candidates)
         upper = _each(c.replicates, candidates, "replicates").clip(max=2**31).astype(np.intp)
         upper[positions(c.excluded, candidates, "excluded")] = 0
+        if c.travel is not None:
+            if len(c.travel) != candidates:
+                raise InputError(f"travel has {len(c.travel)} sites, for {candidates} candidates")
+            upper[~c.travel.reachable] = 0
         most = int(upper.sum()) if sites is None else whole(sites, "sites")
         costs, budget = np.zeros(candidates), np.inf
         if c.costs is not None:

@@ -1,0 +1,230 @@
+"""Branch and bound on the relaxation, best bound first."""
+
+import heapq
+import itertools
+import time
+from dataclasses import replace
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from ...solvers.grid import Flags, Floats, Indices
+from ..criteria.objective import Objective
+from .enumeration import completions
+from .exchange import improve, rounded
+from .limits import Limits
+from .relaxation import Relaxation, relax
+from .rules import Rules
+from .touring import TourLimit
+
+# A design is optimal when none is more efficient by this share.
+TOLERANCE = 1e-7
+# Units of `Relaxation.work` in a second, roughly. Giving up goes by work, not by the clock, so that
+# it is the same on every run.
+_SPEED = 1.5e9
+_TOUR_WORK = 2e5
+
+Ending = Literal["closed", "gave up", "out of time"]
+
+
+class Proof(NamedTuple):
+    """The best design, and a score that none exceeds."""
+
+    design: Indices
+    bound: float
+    ending: Ending
+
+
+def prove(
+    objective: Objective,
+    rules: Rules,
+    limits: Limits,
+    root: Relaxation,
+    design: Indices,
+    *,
+    time_limit: float,
+    give_up_early: bool,
+    tour_limit: TourLimit | None = None,
+) -> Proof:
+    """Search for a design better than `design` until there is shown to be none."""
+    deadline = time.monotonic() + time_limit
+    cutoff = objective.exact(design) + TOLERANCE
+    if root.bound <= cutoff:
+        return Proof(design, cutoff, "closed")
+    lower, upper = _narrow(rules.lower, rules.upper, root, cutoff)
+    kept = np.union1d(np.flatnonzero(upper), design)
+    budget = time_limit * _SPEED if give_up_early else np.inf
+    # Where a few dozen nodes would use up the time, there is no hope of the thousands needed.
+    if len(kept) > 1000 and 300 * root.work > budget:
+        return Proof(design, root.bound, "gave up")
+    part = objective if len(kept) == len(upper) else objective.take(kept)
+    tree = _Tree(part, rules.take(kept, design), limits.take(kept), kept, tour_limit)
+    tree.push(root.bound, lower[kept], upper[kept], root.weights[kept])
+    ending = tree.grow(deadline, budget)
+    return Proof(kept[tree.best], min(tree.bound, max(root.bound, tree.cutoff)), ending)
+
+
+class _Tree:
+    """The open nodes, each a box of counts, and the best design so far."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        rules: Rules,
+        limits: Limits,
+        sites: Indices,
+        tour_limit: TourLimit | None,
+    ) -> None:
+        assert rules.example is not None, "the example is the design to beat"
+        self.objective, self.rules, self.limits = objective, rules, limits
+        self.sites, self.tour_limit = sites, tour_limit
+        self.best, self.cutoff = rules.example, objective.exact(rules.example) + TOLERANCE
+        self.nodes: list[tuple[float, int, Indices, Indices, Floats]] = []
+        self.tickets = itertools.count()
+        self.work, self.undecided, self.deadline = 0.0, -np.inf, np.inf
+        # Scoring so many designs costs about as much as a few nodes.
+        cost = len(objective.base) * (1 + len(objective.terms[0].transform[0]) / 8)
+        self.cost = cost * (20 if objective.terms[0].summary in ("eigenvalue", "largest") else 2)
+        self.batch = int(np.clip(3e7 / self.cost, 200, 50_000))
+
+    @property
+    def bound(self) -> float:
+        return max(self.cutoff, self.undecided, -self.nodes[0][0] if self.nodes else -np.inf)
+
+    def push(self, bound: float, lower: Indices, upper: Indices, hint: Floats) -> None:
+        heapq.heappush(self.nodes, (-bound, next(self.tickets), lower, upper, hint))
+
+    def grow(self, deadline: float, budget: float) -> Ending:
+        self.deadline, checkpoint = deadline, budget / 400
+        history: list[tuple[float, float]] = []
+        for visited in itertools.count():
+            if not self.nodes or -self.nodes[0][0] <= self.cutoff:
+                break
+            if time.monotonic() > deadline:
+                return "out of time"
+            if self.work > checkpoint:
+                history.append((self.work, self.bound))
+                checkpoint = 1.5 * self.work
+                if self._hopeless(history, budget):
+                    return "gave up"
+            bound, _, lower, upper, hint = heapq.heappop(self.nodes)
+            self._visit(-bound, lower, upper, hint, explore=visited % 8 == 7)
+        if self.undecided <= self.cutoff:
+            return "closed"
+        return "out of time" if time.monotonic() > deadline else "gave up"
+
+    def _hopeless(self, history: list[tuple[float, float]], budget: float) -> bool:
+        """The bound falls about evenly with the logarithm of the work; extrapolate that."""
+        if len(history) < 5:
+            return False
+        (work, bound), (earlier, higher) = history[-1], history[-5]
+        rate = max(higher - bound, 0) / np.log(work / earlier)
+        return bool(bound - self.cutoff > rate * np.log(100 * budget / work))
+
+    def _visit(
+        self, bound: float, lower: Indices, upper: Indices, hint: Floats, *, explore: bool
+    ) -> None:
+        rules = self.rules
+        if (fitted := self._propagate(lower, upper)) is None:
+            return
+        upper = fitted
+        box = replace(self.limits, lower=lower.astype(float), upper=upper.astype(float))
+        found = relax(self.objective, box, tolerance=TOLERANCE / 2, hint=hint, cutoff=self.cutoff)
+        self.work += found.work + 1e6
+        if (bound := min(bound, found.bound)) <= self.cutoff:
+            return
+        if explore and not self.tour_limit and (near := rounded(rules, found.weights)) is not None:
+            self._offer(improve(self.objective, rules, near))
+            self.work += 3e6
+        lower, upper = _narrow(lower, upper, found, self.cutoff)
+        if self._finish(lower, upper, found):
+            return
+        # Split on the heaviest undecided candidate: doing without it lowers the bound most.
+        above = (found.weights - lower).clip(0)
+        site = np.where(upper > lower, np.minimum(above, 1.5 - above % 1), -1).argmax()
+        split = int(np.clip(np.ceil(found.weights[site] - 1e-6), lower[site] + 1, upper[site]))
+        raised, lowered = lower.copy(), upper.copy()
+        raised[site], lowered[site] = split, split - 1
+        self.push(bound, lower, lowered, found.weights)
+        if self.tour_limit and not lower[site]:
+            upper, options = upper.copy(), np.flatnonzero((upper > 0) & (raised == 0))
+            chosen = self.sites[raised > 0]
+            upper[options[self.tour_limit.rules_out(chosen, self.sites[options])]] = 0
+            self.work += _TOUR_WORK * len(options)
+        self.push(bound, raised, upper, found.weights)
+
+    def _propagate(self, lower: Indices, upper: Indices) -> Indices | None:
+        """Tighten `upper` by what the sites already chosen forbid; None if nothing is left."""
+        rules, chosen = self.rules, np.repeat(np.arange(len(lower)), lower)
+        if replace(rules, least=0, at_least=0 * rules.at_least).holds(chosen):
+            upper = np.where(rules.can_add(chosen), upper, lower)
+            room = np.bincount(rules.strata, upper, len(rules.labels))
+            if upper.sum() >= rules.least and (room >= rules.at_least).all():
+                return upper
+        return None
+
+    def _finish(self, lower: Indices, upper: Indices, found: Relaxation) -> bool:
+        """Try every design left in a node, if they are few."""
+        chosen, free = np.repeat(np.arange(len(lower)), lower), np.flatnonzero(upper > lower)
+        sizes = range(max(self.rules.least - len(chosen), 0), self.rules.most - len(chosen) + 1)
+        room, allowance = (upper - lower)[free], _allowance(found, self.cutoff)
+        groups = completions(found.worth[free], room, sizes, allowance, self.batch)
+        if groups is None:
+            return False
+        total, better = self.objective.total(chosen), []
+        for group in groups:
+            sets = free[group]
+            sets = sets[self._plausible(lower, sets)]
+            scores = self.objective.scores_of(sets, total)
+            self.work += self.cost * len(scores) + 100 * len(group)
+            good = scores > self.cutoff
+            better += zip(scores[good].tolist(), sets[good], strict=True)
+        if self.tour_limit and len(better) > 200:
+            return False
+        for score, rest in sorted(better, key=lambda pair: -pair[0]):
+            if score <= self.cutoff:
+                break
+            if time.monotonic() > self.deadline:
+                self.undecided = max(self.undecided, score)
+                break
+            self._offer(np.sort(np.concatenate([chosen, rest])))
+        return True
+
+    def _plausible(self, lower: Indices, sets: Indices) -> Flags:
+        """A quick sieve for the completions that break a rule; `_offer` has the last word."""
+        limits, passed = self.limits, np.ones(len(sets), bool)
+        spare = limits.bounds - limits.matrix @ lower
+        for row, left, equal in zip(limits.matrix, spare, limits.equal, strict=True):
+            excess = row[sets].sum(axis=1) - left
+            passed &= (np.abs(excess) if equal else excess) <= 1e-6
+        if self.rules.spacing and sets.size:
+            members, codes = np.unique(sets, return_inverse=True)
+            near = self.rules.spacing.near_each(members)[:, members]
+            for a, b in itertools.combinations(codes.reshape(sets.shape).T, 2):
+                passed &= ~near[a, b]
+        return passed
+
+    def _offer(self, design: Indices) -> None:
+        self.work += 3e5
+        if not self.rules.holds(design) or (score := self.objective.exact(design)) <= self.cutoff:
+            return
+        fits = self.tour_limit.fits(self.sites[design]) if self.tour_limit else True
+        if fits:
+            self.best, self.cutoff = design, score + TOLERANCE
+        elif fits is None:
+            self.undecided, self.work = max(self.undecided, score), self.work + 1e8
+
+
+def _allowance(found: Relaxation, cutoff: float) -> float:
+    """How far below its most the tangent plane can be at a design that beats `cutoff`."""
+    return max(found.reach - float(np.exp(cutoff - found.level)), 0) + 1e-12
+
+
+def _narrow(
+    lower: Indices, upper: Indices, found: Relaxation, cutoff: float
+) -> tuple[Indices, Indices]:
+    """Reduced-cost fixing: each unit against a candidate's worth uses up some of the allowance."""
+    units = _allowance(found, cutoff) / np.abs(found.worth).clip(1e-100)
+    units = np.minimum(units, upper - lower).astype(np.intp)
+    wanted = found.worth > 0
+    return np.where(wanted, upper - units, lower), np.where(wanted, upper, lower + units)

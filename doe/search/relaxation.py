@@ -1,0 +1,241 @@
+"""The convex relaxation: weights in place of whole sites, and the bound that they prove.
+
+The bound never relies on convergence. Any weights give a tangent plane above the score, and any
+prices give a limit on that plane, so every iterate proves a bound; better iterates, a better one.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ...solvers.grid import Floats, Indices
+from ..criteria.objective import Objective, Tangent
+from .limits import Limits
+
+# Newton's method costs the cube of the number of candidates that it works on at once.
+_FEW, _MOST = 150, 2500
+
+
+@dataclass(frozen=True, eq=False)
+class Relaxation:
+    """No design scores above ``level + log(reach)``; `worth` is as in `Priced`.
+
+    `score` is that of `weights`, which may break the limits slightly. `work` counts floating-point
+    operations roughly, to stand in for a clock that is the same on every run.
+    """
+
+    weights: Floats
+    score: float
+    level: float
+    reach: float
+    worth: Floats
+    tangent: Tangent
+    prices: Floats
+    work: float = 0.0
+
+    @property
+    def bound(self) -> float:
+        return self.level + float(np.log(self.reach)) if self.reach > 0 else -np.inf
+
+
+def certify(
+    objective: Objective, limits: Limits, weights: Floats, tangent: Tangent, prices: Floats
+) -> Relaxation:
+    """The bound that one tangent plane proves over all the candidates."""
+    priced = limits.price(objective.rows @ tangent.gradient, prices)
+    reach = priced.most + objective.base @ tangent.gradient
+    # Allow for the round-off of sums whose terms can be far larger than their total.
+    reach += 1e-15 * (np.abs(prices) @ np.abs(limits.bounds) + np.abs(tangent.gradient).sum())
+    score = tangent.smooth_score
+    return Relaxation(weights, score, tangent.level, reach, priced.worth, tangent, prices)
+
+
+def relax(
+    objective: Objective,
+    limits: Limits,
+    *,
+    tolerance: float = 1e-6,
+    hint: Floats | None = None,
+    cutoff: float | None = None,
+    rounds: int = 12,
+) -> Relaxation:
+    """Solve on a working set, then let in the candidates that would raise the score, and repeat.
+
+    `hint` holds weights whose sites start in the working set. Given a `cutoff`, this stops as soon
+    as it is clear which side of it the optimum lies.
+    """
+    usable = limits.upper > 0
+    if usable.sum() <= _FEW:
+        working, best = usable, None
+    else:
+        best = _thin(objective, limits, tolerance)
+        if best.bound - best.score <= tolerance and not len(limits.bounds):
+            return best
+        working = (best.weights > 0) | (limits.lower > 0)
+        working |= usable & (hint is not None and hint > 1e-4)
+    work, weights = best.work if best else 0.0, best and best.weights
+    for _ in range(rounds):
+        chosen = np.flatnonzero(working)
+        if best and len(chosen) > _MOST:
+            break
+        part = _newton(objective.take(chosen), limits.take(chosen), tolerance / 2, cutoff)
+        weights = np.zeros(len(usable))
+        weights[chosen] = part.weights
+        whole = certify(objective, limits, weights, part.tangent, part.prices)
+        work += part.work + 4 * objective.rows.size
+        best = whole if best is None or whole.bound < best.bound else best
+        best = replace(best, weights=weights, score=part.score)
+        if whole.bound <= max(part.bound + tolerance / 2, -np.inf if cutoff is None else cutoff):
+            break
+        outside = np.flatnonzero(usable & ~working)
+        guests = outside[np.argsort(-whole.worth[outside])[: max(_FEW, len(chosen) // 3)]]
+        if len(chosen) > 2 * _FEW:
+            idle = (weights < 1e-5 * weights.max()) & (whole.worth < -0.02 / limits.most)
+            working = working & ~idle
+        working[guests] = True
+    assert best is not None
+    return replace(best, work=work)
+
+
+def _thin(objective: Objective, limits: Limits, tolerance: float) -> Relaxation:
+    """Multiplicative updates that shed the least promising candidates, to find a working set."""
+    size = min(limits.most, limits.upper.sum())
+    alive, prices = np.flatnonzero(limits.upper > 0), np.zeros(len(limits.bounds))
+    part = objective if len(alive) == len(objective.rows) else objective.take(alive)
+    weights, work = _fill(np.ones(len(alive)), limits, alive, size), 0.0
+    while True:
+        for _ in range(3 if part.rows.size > 2e6 else 10):
+            tangent = part.tangent(part.base + weights @ part.rows, 10.0)
+            slopes = (part.rows @ tangent.gradient).clip(1e-300)
+            weights = _fill(weights * slopes, limits, alive, size)
+            work += 8 * part.rows.size + 1e6
+        # An optimum needs no more sites than the information has entries, plus those at a cap.
+        enough = max(_FEW, 2 * min(len(objective.base), 150), 2 * size)
+        order = np.argsort(-weights, kind="stable")
+        holding = np.searchsorted(np.cumsum(weights[order]), 0.6 * size)
+        count = int(max(enough, len(alive) // 3, holding))
+        everyone = np.zeros(len(objective.rows))
+        everyone[alive] = weights
+        level = slopes.max() <= (1 + tolerance) * (slopes @ weights) / size
+        kept = np.union1d(order[:count], np.flatnonzero(limits.lower[alive]))
+        if len(kept) > 0.9 * len(alive) or level:
+            tangent = part.tangent(part.base + weights @ part.rows, 10.0)
+            found = certify(objective, limits, everyone, tangent, prices)
+            return replace(found, score=part.score_at(part.base + weights @ part.rows), work=work)
+        alive, part = alive[kept], part.take(kept)
+        weights = _fill(weights[kept], limits, alive, size)
+
+
+def _fill(shape: Floats, limits: Limits, alive: Indices, size: float) -> Floats:
+    """A multiple of `shape`, clipped to the box, that sums to `size`."""
+    lower, upper = limits.lower[alive], limits.upper[alive]
+    shape = shape / shape.max() + 1e-30
+    weights = shape * (size / shape.sum())
+    if ((lower <= weights) & (weights <= upper)).all():
+        return weights
+    low, high = -80.0, 100.0
+    for _ in range(50):
+        weights = (shape * np.exp(middle := (low + high) / 2)).clip(lower, upper)
+        low, high = (middle, high) if weights.sum() < size else (low, middle)
+    return weights
+
+
+def _newton(
+    objective: Objective, limits: Limits, tolerance: float, cutoff: float | None
+) -> Relaxation:
+    """A primal-dual interior-point method (Nocedal and Wright, chapter 19) on a few candidates."""
+    free = np.flatnonzero(limits.upper > limits.lower)
+    weights, own = limits.lower.copy(), len(limits.bounds)
+    part = replace(objective.take(free), base=objective.base + weights @ objective.rows)
+    room, spare = (limits.upper - limits.lower)[free], limits.most - weights.sum()
+    if spare <= 0 or room.sum() + weights.sum() <= limits.least or not free.size:
+        weights = weights if spare <= 0 else limits.upper
+        tangent = objective.tangent(objective.base + weights @ objective.rows, 1e9)
+        return certify(objective, limits, weights, tangent, np.zeros(own))
+    matrix = np.vstack([limits.matrix[:, free], np.ones(len(free))])
+    bounds = np.append(limits.bounds - limits.matrix @ weights, spare)
+    loose = ~np.append(limits.equal, limits.least == limits.most)
+    # Rows that the box already ensures, or that nothing free enters, need no price.
+    active = matrix.any(axis=1) & ~(loose & (matrix.clip(0) @ room <= bounds))
+    matrix, bounds, loose = matrix[active], bounds[active], loose[active]
+
+    x = room * min(spare / room.sum(), 0.9)
+    pairs = 2 * len(x) + loose.sum()
+    barrier = 0.3 * spare / limits.most / pairs
+    slack = np.where(loose, np.maximum(bounds - matrix @ x, 0.1), 1.0)
+    y, z_low, z_high = loose * barrier / slack, barrier / x, barrier / (room - x)
+    best, work, reached, prices = None, 0.0, -np.inf, np.zeros(own + 1)
+    corners, sharpness, settled = objective.has_corners, 4.0, 0
+    for _ in range(150 if corners else 60):
+        total = part.base + x @ part.rows
+        tangent = part.tangent(total, sharpness)
+        weights, prices[active] = limits.lower.copy(), y
+        weights[free] += x
+        here = certify(objective, limits, weights, tangent, prices[:own].copy())
+        residual = bounds - matrix @ x - loose * slack
+        smooth_gap = here.bound - tangent.level
+        if feasible := np.abs(residual).max(initial=0) < 1e-7 * limits.most:
+            reached = part.score_at(total) if corners else tangent.smooth_score
+        best = here if best is None or here.bound < best.bound else best
+        best = replace(best, weights=weights, score=reached)
+        work += 1e6 * len(objective.terms) + len(x) ** 2 * (len(total) + len(x) / 2) / 4
+        work += 60 * part.rows.size
+        gap = best.bound - reached
+        if best.bound == -np.inf or gap <= tolerance:
+            break
+        if cutoff is not None and (best.bound <= cutoff or gap < 0.2 * (reached - cutoff)):
+            break
+        if corners and settled and feasible and smooth_gap < 0.5 * (here.bound - reached):
+            if sharpness > 1e7:
+                break
+            sharpness, settled = sharpness * 4, 0
+            tangent = part.tangent(total, sharpness)
+
+        slopes = part.rows @ tangent.gradient
+        mean = (x @ z_low + (room - x) @ z_high + slack @ (y * loose)) / pairs
+        floor = 0.1 * min(max(smooth_gap, 0), 1) / pairs
+        barrier = min(barrier, max(mean, floor) * (0.1 if settled else 1))
+        barrier = max(barrier, 0.02 * min(gap, 0.1) / pairs if corners else 1e-16)
+        pull = slopes + barrier / x - barrier / (room - x)
+        system = part.curvature(tangent)
+        system.flat[:: len(x) + 1] *= 1 + 1e-12
+        system.flat[:: len(x) + 1] += z_low / x + z_high / (room - x)
+        factor, failed = lapack.dpotrf(system.T, overwrite_a=True, clean=False)
+        if failed:
+            break
+        solved = lapack.dpotrs(factor, np.vstack([matrix, pull - y @ matrix]).T)[0]
+        dual = np.where(loose, y, 1.0)
+        schur = matrix @ solved[:, :-1]
+        schur.flat[:: len(y) + 1] += 1e-13 * schur.diagonal() + loose * slack / dual
+        right = matrix @ (x + solved[:, -1]) - bounds + loose * barrier / dual
+        dy = np.linalg.solve(schur, right)
+        dx = solved[:, -1] - solved[:, :-1] @ dy
+        ds = loose * (barrier / dual - slack - slack / dual * dy)
+        d_low = barrier / x - z_low - z_low / x * dx
+        d_high = barrier / (room - x) - z_high + z_high / (room - x) * dx
+
+        inner, move = np.concatenate([x, room - x, slack]), np.concatenate([dx, -dx, ds])
+        step, shift = _longest(inner, move), dx @ part.rows
+        # Backtrack on the barrier function plus an exact penalty on the unmet rows.
+        penalty = 2 * np.abs(y + dy) @ np.abs(residual)
+        for _ in range(25):
+            gain = part.score_at(total + step * shift, sharpness) - tangent.smooth_score
+            if gain + barrier * np.log1p(step * move / inner).sum() + step * penalty > -1e-14:
+                break
+            step /= 2
+        else:
+            break
+        outer = np.concatenate([z_low, z_high, y[loose]])
+        back = _longest(outer, np.concatenate([d_low, d_high, dy[loose]]))
+        x, slack, settled = x + step * dx, slack + step * ds, step > 0.4
+        y, z_low, z_high = y + back * dy, z_low + back * d_low, z_high + back * d_high
+        if not (np.isfinite(y).all() and (x > 0).all() and (x < room).all()):
+            break
+    assert best is not None
+    return replace(best, work=work)
+
+
+def _longest(values: Floats, changes: Floats) -> float:
+    """The longest step, at most 1, that keeps every value clear of zero."""
+    return 0.995 / max(0.995, float((-changes / values).max()))

@@ -1,0 +1,146 @@
+"""Tabu search by rank-one updates, for a local D-optimal design of single observations.
+
+Swapping site i for candidate j multiplies det M by (1 − dᵢ)(1 + dⱼ) + dᵢⱼ², where
+dᵢⱼ = fᵢᵀ M⁻¹ fⱼ (Fedorov 1972). Keeping those up to date prices every swap at each step, which is
+cheap enough to walk on through local optima.
+"""
+
+import math
+
+import numba
+import numpy as np
+
+from ...solvers.grid import Floats, Indices
+from ..criteria.objective import Objective
+from ..criteria.term import triangle
+from .exchange import GAIN
+from .rules import Rules
+
+
+def single_observations(objective: Objective, rules: Rules) -> Floats | None:
+    """The f, shape (p, candidates), whose squares are the information, if this search applies."""
+    draws, p, _ = objective.terms[0].transform.shape
+    if objective.criterion.name != "D" or draws > 1 or p < 4 or not rules.is_plain:
+        return None
+    rows, square = objective.rows, triangle(p)[3]
+    diagonals = rows[:, square.diagonal()].clip(0)
+    columns = np.take_along_axis(rows, square[diagonals.argmax(axis=1)], axis=1)
+    vectors = columns / np.sqrt(diagonals.max(axis=1, keepdims=True).clip(1e-300))
+    # What is left of a positive semi-definite matrix is zero if its trace is.
+    left = np.abs(diagonals - vectors**2).sum(axis=1)
+    return np.ascontiguousarray(vectors.T) if (left <= 1e-7 * diagonals.sum(axis=1)).all() else None
+
+
+def walk(
+    objective: Objective,
+    rules: Rules,
+    vectors: Floats,
+    start: Indices,
+    steps: int,
+    rng: np.random.Generator | None,
+) -> Indices:
+    """The best design met in so many `steps`. Without `rng` this only climbs, and stops on top."""
+    design, best, best_score = start.copy(), start, objective.score(start)
+    square = triangle(len(vectors))[3]
+    # The step from which each candidate may enter again, and each place be given up again.
+    enters, leaves = np.zeros(vectors.shape[1], np.intp), np.zeros(len(start), np.intp)
+    stride = 10 if rng is None else 200
+    for now in range(0, steps, stride):
+        # Starting afresh from the design keeps the updates' round-off from building up.
+        values, axes = np.linalg.eigh(objective.total(design)[square])
+        if values[0] < 1e-9 * values[-1]:
+            break
+        inverse = (axes / values) @ axes.T
+        turned = inverse @ vectors
+        cross, own = turned[:, design].T @ vectors, (turned * vectors).sum(axis=0)
+        bans = np.zeros((stride, 2), np.intp)
+        if rng is not None:
+            bans = rng.integers(1, [12, 2 + min(len(start) // 5, 4)], (stride, 2)).astype(np.intp)
+        found, counts, scratch = (
+            design.copy(),
+            rules.counts(design),
+            np.empty((3, len(own) + len(values))),
+        )
+        state = (design, counts, inverse, cross, own, enters, leaves)
+        _steps(vectors, rules.lower, rules.upper, *state, now, bans, scratch, found)
+        if (score := objective.score(found)) > best_score + GAIN:
+            best, best_score = found, score
+        elif rng is None:
+            break
+    return np.sort(best)
+
+
+@numba.njit(cache=True, nogil=True, error_model="numpy", fastmath=True)
+def _steps(
+    vectors: Floats,
+    lower: Indices,
+    upper: Indices,
+    design: Indices,
+    counts: Indices,
+    inverse: Floats,
+    cross: Floats,
+    own: Floats,
+    enters: Indices,
+    leaves: Indices,
+    now: int,
+    bans: Indices,
+    scratch: Floats,
+    found: Indices,
+) -> None:
+    """Make the best swap that is not banned, once per row of `bans`; keep the best in `found`."""
+    p, candidates = vectors.shape
+    gained, record = 0.0, 0.0
+    for step in range(bans.shape[0]):
+        for j in range(candidates):
+            free = (counts[j] < upper[j]) & (enters[j] <= now + step)
+            scratch[0, j] = 0.0 if free else -1e30
+        ratio, place, new = 1e-3, -1, -1
+        for i in range(design.shape[0]):
+            old = design[i]
+            if leaves[i] > now + step or counts[old] <= lower[old]:
+                continue
+            stays, hits = 1 - own[old], 0
+            # Counting vectorises where a running maximum does not, and most rows hold no hit.
+            for j in range(candidates):
+                hits += stays * (1 + own[j]) + cross[i, j] * cross[i, j] + scratch[0, j] > ratio
+            if hits:
+                for j in range(candidates):
+                    value = stays * (1 + own[j]) + cross[i, j] * cross[i, j] + scratch[0, j]
+                    if value > ratio and j != old:
+                        ratio, place, new = value, i, j
+        if place < 0:
+            continue
+        old = design[place]
+        design[place] = new
+        # Sherman and Morrison's formula twice: the new site comes in, then the old one goes.
+        for turn in range(2):
+            site, sign = (new, 1.0) if turn == 0 else (old, -1.0)
+            for j in range(candidates):
+                scratch[1, j] = 0.0
+            for a in range(p):
+                entry = 0.0
+                for b in range(p):
+                    entry += inverse[a, b] * vectors[b, site]
+                scratch[2, a] = entry
+                for j in range(candidates):
+                    scratch[1, j] += entry * vectors[a, j]
+            factor = sign / (1 + sign * scratch[1, site])
+            for a in range(p):
+                for b in range(p):
+                    inverse[a, b] -= factor * scratch[2, a] * scratch[2, b]
+            for j in range(candidates):
+                own[j] -= factor * scratch[1, j] * scratch[1, j]
+                if turn == 0:
+                    cross[place, j] = scratch[1, j]
+            for i in range(design.shape[0]):
+                entry = factor * scratch[1, design[i]]
+                for j in range(candidates):
+                    cross[i, j] -= entry * scratch[1, j]
+        counts[old] -= 1
+        counts[new] += 1
+        enters[old], leaves[place] = now + step + 1 + bans[step, 0], now + step + 1 + bans[step, 1]
+        gained += math.log(ratio)
+        if gained > record:
+            record = gained
+            for i in range(design.shape[0]):
+                found[i] = design[i]
