@@ -78,7 +78,7 @@ class ReactionDiffusion:
     boundary: Literal["reflecting", "absorbing"] = "reflecting"
     by_class: Mapping[str, ByClass] = field(default_factory=dict)
     start_time: float = 0.0
-    tolerance: float = 3e-5
+    tolerance: float = 5e-5
 
     def __post_init__(self) -> None:
         choices = {"movement": ("fick", "fokker-planck"), "boundary": ("reflecting", "absorbing")}

@@ -11,8 +11,8 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-# (time, north, here, south, maps, constants, scratch, out, pitch, wants the spectral radius)
-ROW_SIGNATURE = types.void(types.float64, *[types.int64] * 9)
+# The time, five weights, the pitch, and addresses; `kernel.py` names them.
+ROW_SIGNATURE = types.void(*[types.float64] * 6, *[types.int64] * 11)
 
 
 def _floats_at(_context: Any, _address: Any) -> Any:
@@ -33,5 +33,17 @@ def _call_row(_context: Any, _address: Any, _arguments: Any) -> Any:
     return types.void(types.int64, types.Tuple(ROW_SIGNATURE.args)), build
 
 
+def _never_overlap(_context: Any) -> Any:
+    """C's `restrict` for the calling function's pointers, without which LLVM stays scalar."""
+
+    def build(_context: Any, builder: Any, _signature: Any, _args: Any) -> None:
+        for argument in builder.function.args:
+            if isinstance(argument.type, ir.PointerType):
+                argument.add_attribute("noalias")
+
+    return types.void(), build
+
+
+never_overlap: Any = intrinsic(_never_overlap)
 floats_at: Any = intrinsic(_floats_at)
 call_row: Any = intrinsic(_call_row)

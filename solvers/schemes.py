@@ -20,13 +20,17 @@ MOST_STAGES = 400  # round-off inside a Chebyshev step grows with the square of 
 
 
 class Scheme(NamedTuple):
-    """A scheme, stable while step × spectral radius stays under `reach`."""
+    """A scheme, stable while step × spectral radius stays under `reach`.
+
+    `caution` is roughly how far the error estimate overstates the error of the result kept.
+    """
 
     stages: Floats
     error: Floats
     order: int
     estimate_order: int
     reach: float
+    caution: float = 1.0
 
 
 # The classical fourth-order scheme, against the third-order one that ends on F(Y₄) instead.
@@ -43,6 +47,7 @@ RK4 = Scheme(
     order=4,
     estimate_order=3,
     reach=2.7,
+    caution=5.0,
 )
 
 

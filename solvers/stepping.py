@@ -59,11 +59,11 @@ class Stepper:
         self.current, self.previous = _zeros(2, rows, fields, pitch), _zeros(2, rows, fields, pitch)
         self.current[0, :, :, : self.columns] = initial.transpose(1, 0, 2)
         self.steps = self.evaluations = 0
-        self._floors = np.concatenate([[0], 1e-4 / scales])
+        self._floors = [0.0, *(1e-4 / scales).tolist()]
         self._maps = _zeros(rows, len(kernel.maps), pitch)
         self._constants = np.zeros(len(kernel.constants))
         self._work = _zeros(0, fields * pitch)
-        self._sizes = np.zeros((2, fields))
+        self._sizes = np.zeros((4, fields))
         self._clock = np.zeros(4)
         self._radius = self._step = self._began = 0.0
         self._stiff, self._wait, self._patience = False, 0, 4
@@ -99,7 +99,7 @@ class Stepper:
             step = min(step, left)
             scheme = chebyshev(chebyshev_stages(1.02 * step * self._radius)) if self._stiff else RK4
             radius = self._sweep(scheme, step, self.previous)
-            excess = self._excess(scheme, step)
+            excess = self._excess(scheme, step, stop)
             factor = min(max(0.9 * (excess + 1e-30) ** (-1 / scheme.estimate_order), 0.2), 4)
             self._step = max(step * factor, wanted if factor >= 1 else 0)
             self.steps += 1
@@ -114,20 +114,25 @@ class Stepper:
         reach = 0.6 * MOST_STAGES**2 if self._stiff else RK4.reach
         return reach / max(self._radius, 1e-300)
 
-    def _excess(self, scheme: Scheme, step: float) -> float:
+    def _excess(self, scheme: Scheme, step: float, stop: float) -> float:
         """The step's error over what it is allowed.
 
-        An error is shared out over the time since the start: early errors belong to rough
-        transients, which die away with them. The fourth-order pair keeps a result one order better
-        than its estimate.
+        Errors in a field's total last, so they share the tolerance out over the run. Errors in its
+        shape are mostly those of a rough start, and diffuse away with it before the next stop.
         """
-        size, error = self._sizes
-        if not math.isfinite(size.sum() + error.sum()):
+        largest, worst, total, drift = self._sizes.tolist()
+        if not math.isfinite(sum(largest) + sum(worst)):
             self._work[:] = self.previous[:] = 0  # a stale NaN would leak through zero weights
-            return np.inf
-        share = max(step / (self.time - self._began + step), 1e-3)
-        worst = (error / (np.maximum(size, size[0] * self._floors) + 1e-240)).max()
-        return float(worst) / (self.tolerance * share)
+            return math.inf
+        age = self.time - self._began + step
+        lasting = max(step / math.sqrt(age * self.span), 1e-3)
+        fading = max(step / age, 1e-3) * 4 * min((stop - self._began) / age, 300)
+        excess = 0.0
+        for field, floor in enumerate(self._floors):
+            size = max(largest[field], largest[0] * floor) + 1e-240
+            whole = max(total[field], total[0] * floor) + 1e-240
+            excess = max(excess, worst[field] / size / fading, abs(drift[field]) / whole / lasting)
+        return excess / (self.tolerance * scheme.caution)
 
     def _choose_scheme(self) -> None:
         limit = RK4.reach / max(self._radius, 1e-300)
@@ -152,7 +157,7 @@ class Stepper:
             )
 
     def _sweep(self, scheme: Scheme, step: float, into: Floats) -> float:
-        needed = 2 + 4 * len(scheme.stages) + self.kernel.scratch_rows
+        needed = 2 + 4 * len(scheme.stages)
         if len(self._work) < needed:
             self._work = _zeros(2 * needed, self._work.shape[1])
         self._clock[:2] = self.time, step

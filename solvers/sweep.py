@@ -15,7 +15,7 @@ from .pointers import call_row, floats_at
 _MAGNITUDE = 0x7FFFFFFFFFFFFFFF
 
 
-@njit(cache=True, nogil=True, fastmath={"contract"})
+@njit(cache=True, nogil=True, fastmath={"contract", "reassoc"})
 def sweep(
     kernel: int,
     stages: Floats,
@@ -31,22 +31,20 @@ def sweep(
     """Step from ``old`` = (state, rate) to ``new``; with no stages, compute only the rate.
 
     `clock` is (time, step, earliest, latest), the last two keeping stages on this side of a jump
-    in the formulas. `work` has rows for zeros, a rate, four for each stage, then the kernel's own.
-    Fills `sizes` with each field's largest value and largest error; returns the spectral radius.
+    in the formulas. `work` has a row of zeros, a spare row, and four rows for each stage. Fills
+    `sizes` with each field's largest value and error, then its absolute total and the signed total
+    of its errors. Returns a bound on the spectral radius.
     """
     rows, fields, pitch = old.shape[1:]
-    count, length = len(stages), fields * pitch
-    stride, h = 8 * length, clock[1]
+    count, stride, h = len(stages), 8 * fields * pitch, clock[1]
     y0_at, y1_at = np.int64(old.ctypes.data), np.int64(new.ctypes.data)
     f0_at, f1_at = y0_at + rows * stride, y1_at + rows * stride
     zeros_at = np.int64(work.ctypes.data)
-    rate_at, ring_at = zeros_at + stride, zeros_at + 2 * stride
-    scratch_at = ring_at + 4 * count * stride
+    bounds_at, ring_at = zeros_at + stride, zeros_at + 2 * stride
     maps_at, maps_stride = np.int64(maps.ctypes.data), 8 * maps.shape[1] * pitch
+    sizes[:] = 0
     # The bits of a magnitude sort as it does, with NaN on top, and integer maxima vectorise.
-    largest = sizes.view(np.int64)
-    largest[:] = 0
-    radius = np.int64(0)
+    largest, radius = sizes.view(np.int64), np.int64(0)
 
     def row_at(stage: int, row: int) -> int:
         if row < 0 or row >= rows or stage < 0:
@@ -60,51 +58,50 @@ def sweep(
     for lead in range(rows + count):
         for stage in range(max(1, lead - rows + 2), min(count + 1, lead + 1) + 1):
             row, last = lead - stage + 1, stage > count
-            here_at = row_at(stage - 1, row)
-            out_at = f1_at + row * stride if last else rate_at
-            if stage > 1 or last:
-                time = clock[0] + (h * stages[stage - 2, 5] if stage > 1 else 0.0)
-                arguments = (
-                    min(max(time, clock[2]), clock[3]),
-                    row_at(stage - 1, row - 1),
-                    here_at,
-                    row_at(stage - 1, row + 1),
-                    maps_at + row * maps_stride,
-                    np.int64(constants.ctypes.data),
-                    scratch_at,
-                    out_at,
-                    pitch,
-                    np.int64(last),
-                )
-                call_row(kernel, arguments)
-            here, before = floats_at(here_at), floats_at(row_at(stage - 2, row))
             y0, f0 = floats_at(y0_at + row * stride), floats_at(f0_at + row * stride)
-            rate = floats_at(out_at)
+            a, b, c, d, e = 0.0, 0.0, 0.0, 1.0, 0.0
             if not last:
                 a, b, c = stages[stage - 1, 0], stages[stage - 1, 1], stages[stage - 1, 2]
                 d, e = h * stages[stage - 1, 3], h * stages[stage - 1, 4]
-                out = floats_at(row_at(stage, row))
-                if a == 0.0:  # y plus one rate
-                    if stage == 1:
-                        rate, d = f0, e
-                    for i in range(length):
-                        out[i] = y0[i] + d * rate[i]
-                else:
-                    for i in range(length):
-                        value = a * here[i] + b * before[i] + c * y0[i] + d * rate[i] + e * f0[i]
-                        out[i] = 0.0 if abs(value) < 1e-250 else value  # subnormals are slow
+                if stage == 1:  # its rate is known from the step before
+                    out = floats_at(row_at(1, row))
+                    for i in range(fields * pitch):
+                        out[i] = y0[i] + e * f0[i]
+                    continue
+            time = clock[0] + (h * stages[stage - 2, 5] if stage > 1 else 0.0)
+            here_at, before_at = row_at(stage - 1, row), row_at(stage - 2, row)
+            weights = min(max(time, clock[2]), clock[3]), a, b, c, d, e
+            addresses = (
+                pitch,
+                row_at(stage - 1, row - 1),
+                here_at,
+                row_at(stage - 1, row + 1),
+                before_at if b else here_at,  # a row of no weight need not be fetched
+                y0_at + row * stride if c else here_at,
+                f0_at + row * stride if e else here_at,
+                maps_at + row * maps_stride,
+                np.int64(constants.ctypes.data),
+                bounds_at if last else 0,
+                f1_at + row * stride if last else row_at(stage, row),
+            )
+            call_row(kernel, weights + addresses)
+            if not last:
                 continue
-            earlier = floats_at(row_at(stage - 3, row))
+            here, before = floats_at(here_at), floats_at(before_at)
+            earlier, f1 = floats_at(row_at(stage - 3, row)), floats_at(f1_at + row * stride)
             a, b, c, d, e, f = error[0], error[1], error[2], error[3], h * error[4], h * error[5]
             for field in range(fields):
-                size, worst = largest[0, field], largest[1, field]
+                size, worst, total, drift = largest[0, field], largest[1, field], 0.0, 0.0
                 for i in range(field * pitch, (field + 1) * pitch):
                     value = a * here[i] + b * before[i] + c * earlier[i]
-                    value += d * y0[i] + e * f0[i] + f * rate[i]
+                    value += d * y0[i] + e * f0[i] + f * f1[i]
                     size = max(size, np.float64(here[i]).view(np.int64) & _MAGNITUDE)
                     worst = max(worst, np.float64(value).view(np.int64) & _MAGNITUDE)
+                    total, drift = total + abs(here[i]), drift + value
                 largest[0, field], largest[1, field] = size, worst
-            bounds = floats_at(scratch_at)
+                sizes[2, field] += total
+                sizes[3, field] += drift
+            bounds = floats_at(bounds_at)
             for i in range(pitch):
                 radius = max(radius, np.float64(bounds[i]).view(np.int64))
     return float(np.int64(radius).view(np.float64))
