@@ -30,3 +30,17 @@ from .precision import Ellipse as Ellipse
 from .precision import confidence_ellipse as confidence_ellipse
 from .precision import covariance as covariance
 from .precision import standard_errors as standard_errors
+from .routes.front import FrontPoint as FrontPoint
+from .routes.front import pareto_front as pareto_front
+from .routes.comparison import random_designs as random_designs
+from .routes.comparison import regular_design as regular_design
+from .routes.comparison import clustered_design as clustered_design
+from .search.approximate import ApproximateDesign as ApproximateDesign
+from .search.approximate import approximate_design as approximate_design
+from .search.approximate import efficient_rounding as efficient_rounding
+from .search.planning import Replacement as Replacement
+from .search.planning import fewest_sites as fewest_sites
+from .search.planning import precision_curve as precision_curve
+from .search.planning import replacements as replacements
+from .search.visits import Schedule as Schedule
+from .search.visits import choose_visits as choose_visits

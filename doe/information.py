@@ -169,12 +169,10 @@ class Information:
         """The same candidates next season, once these sites have been surveyed."""
         return self._with(prior=self.total(indices))
 
-    def pooled(self, groups: Indices) -> "Information":
-        """One candidate for each row of `groups`, which surveys all the candidates in that row."""
-        matrices = self.matrices[:, groups[:, 0]]
-        for column in groups.T[1:]:
-            matrices += self.matrices[:, column]
-        return self._with(matrices=matrices, ids=None)
+    def with_effort(self, indices: Indices, effort: Floats) -> "Information":
+        """As `after`, with any amount of effort at each site."""
+        each = np.bincount(indices, effort, self.candidates)
+        return self._with(prior=self.prior + np.einsum("c,dcij->dij", each, self.matrices))
 
 
 def finite(values: Any, what: str) -> Floats:

@@ -198,9 +198,15 @@ def pool(losses: Floats, power: float) -> Any:
     return np.where(np.isfinite(worst), worst + rest, worst)
 
 
-def exact_score(criterion: Criterion, goals: Sequence[Goal], indices: ArrayLike) -> float:
+def exact_score(
+    criterion: Criterion, goals: Sequence[Goal], indices: Any, effort: Floats | None = None
+) -> float:
     """A design's log efficiency, up to a constant; -inf if it cannot estimate the targets."""
-    losses = np.sum([g.share * g.losses(g.information.total(indices)) for g in goals], axis=0)
+    losses = np.zeros(1)
+    for goal in goals:
+        known = goal.information
+        total = known.total(indices) if effort is None else known.with_effort(indices, effort).prior
+        losses = losses + goal.share * goal.losses(total)
     if criterion.local_optima is not None:
         losses = losses + criterion.local_optima
     return -float(pool(losses, criterion.pooling))

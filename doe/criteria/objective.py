@@ -72,6 +72,11 @@ class Objective:
         """The same objective on some candidates, renumbered from 0."""
         return replace(self, rows=self.rows[candidates], origins=self.origins[candidates])
 
+    def pooled(self, groups: Indices) -> "Objective":
+        """One candidate for each row of `groups`, which surveys all the candidates in that row."""
+        origins = self.origins[groups].reshape(len(groups), -1)
+        return replace(self, rows=self.rows[groups].sum(axis=1), origins=origins)
+
     def total(self, indices: ArrayLike) -> Floats:
         return self.base + self.rows[np.asarray(indices, np.intp)].sum(axis=0)
 
@@ -84,7 +89,8 @@ class Objective:
 
     def exact(self, indices: ArrayLike) -> float:
         """The score by the slow route, from the information as given; -inf if singular."""
-        return exact_score(self.criterion, self.goals, self.origins[np.asarray(indices, np.intp)])
+        origins = self.origins[np.asarray(indices, np.intp)].ravel()
+        return exact_score(self.criterion, self.goals, origins)
 
     def scores(self, total: Floats, removed: ArrayLike, added: ArrayLike) -> Floats:
         """The score after each move. The two arrays broadcast; -1 removes or adds nothing."""

@@ -2,6 +2,7 @@
 
 import heapq
 import itertools
+import math
 import time
 from dataclasses import replace
 from typing import Literal, NamedTuple
@@ -59,13 +60,24 @@ def prove(
         return Proof(design, root.bound, "gave up")
     part = objective if len(kept) == len(upper) else objective.take(kept)
     tree = _Tree(part, rules.take(kept, design), limits.take(kept), kept, tour_limit)
-    tree.push(root.bound, lower[kept], upper[kept], root.weights[kept])
+    tree.push(replace(root, weights=root.weights[kept]), root.bound, lower[kept], upper[kept])
     ending = tree.grow(deadline, budget)
     return Proof(kept[tree.best], min(tree.bound, max(root.bound, tree.cutoff)), ending)
 
 
+class _Node(NamedTuple):
+    """A box of counts. Nodes are ordered by their parent's score, the best first."""
+
+    rank: float
+    ticket: int
+    bound: float
+    lower: Indices
+    upper: Indices
+    hint: Floats
+
+
 class _Tree:
-    """The open nodes, each a box of counts, and the best design so far."""
+    """The open nodes, and the best design so far."""
 
     def __init__(
         self,
@@ -79,7 +91,7 @@ class _Tree:
         self.objective, self.rules, self.limits = objective, rules, limits
         self.sites, self.tour_limit = sites, tour_limit
         self.best, self.cutoff = rules.example, objective.exact(rules.example) + TOLERANCE
-        self.nodes: list[tuple[float, int, Indices, Indices, Floats]] = []
+        self.nodes: list[_Node] = []
         self.tickets = itertools.count()
         self.work, self.undecided, self.deadline = 0.0, -np.inf, np.inf
         # Scoring so many designs costs about as much as a few nodes.
@@ -89,37 +101,42 @@ class _Tree:
 
     @property
     def bound(self) -> float:
-        return max(self.cutoff, self.undecided, -self.nodes[0][0] if self.nodes else -np.inf)
+        return max(self.cutoff, self.undecided, *(node.bound for node in self.nodes))
 
-    def push(self, bound: float, lower: Indices, upper: Indices, hint: Floats) -> None:
-        heapq.heappush(self.nodes, (-bound, next(self.tickets), lower, upper, hint))
+    def push(self, parent: Relaxation, bound: float, lower: Indices, upper: Indices) -> None:
+        # The solver stops once it must branch, so its score is a steadier guide than its bound.
+        rank = -min(parent.score if parent.score > -np.inf else bound, bound)
+        node = _Node(rank, next(self.tickets), bound, lower, upper, parent.weights)
+        heapq.heappush(self.nodes, node)
 
     def grow(self, deadline: float, budget: float) -> Ending:
-        self.deadline, checkpoint = deadline, budget / 400
+        self.deadline, checkpoint = deadline, budget / 200
         history: list[tuple[float, float]] = []
         for visited in itertools.count():
-            if not self.nodes or -self.nodes[0][0] <= self.cutoff:
+            while self.nodes and self.nodes[0].bound <= self.cutoff:
+                heapq.heappop(self.nodes)
+            if not self.nodes:
                 break
             if time.monotonic() > deadline:
                 return "out of time"
             if self.work > checkpoint:
-                history.append((self.work, self.bound))
+                history.append((self.work, -self.nodes[0].rank))
                 checkpoint = 1.5 * self.work
                 if self._hopeless(history, budget):
                     return "gave up"
-            bound, _, lower, upper, hint = heapq.heappop(self.nodes)
-            self._visit(-bound, lower, upper, hint, explore=visited % 8 == 7)
+            self._visit(*heapq.heappop(self.nodes)[2:], explore=visited % 8 == 7)
         if self.undecided <= self.cutoff:
             return "closed"
         return "out of time" if time.monotonic() > deadline else "gave up"
 
     def _hopeless(self, history: list[tuple[float, float]], budget: float) -> bool:
         """The bound falls about evenly with the logarithm of the work; extrapolate that."""
-        if len(history) < 5:
+        designs = math.comb(len(self.sites) + self.rules.most, min(self.rules.most, 200))
+        if len(history) < 5 or (designs < budget / self.cost / 10 and not self.tour_limit):
             return False
         (work, bound), (earlier, higher) = history[-1], history[-5]
         rate = max(higher - bound, 0) / np.log(work / earlier)
-        return bool(bound - self.cutoff > rate * np.log(100 * budget / work))
+        return bool(bound - self.cutoff > rate * np.log(10 * budget / work))
 
     def _visit(
         self, bound: float, lower: Indices, upper: Indices, hint: Floats, *, explore: bool
@@ -145,13 +162,13 @@ class _Tree:
         split = int(np.clip(np.ceil(found.weights[site] - 1e-6), lower[site] + 1, upper[site]))
         raised, lowered = lower.copy(), upper.copy()
         raised[site], lowered[site] = split, split - 1
-        self.push(bound, lower, lowered, found.weights)
+        self.push(found, bound, lower, lowered)
         if self.tour_limit and not lower[site]:
             upper, options = upper.copy(), np.flatnonzero((upper > 0) & (raised == 0))
             chosen = self.sites[raised > 0]
             upper[options[self.tour_limit.rules_out(chosen, self.sites[options])]] = 0
             self.work += _TOUR_WORK * len(options)
-        self.push(bound, raised, upper, found.weights)
+        self.push(found, bound, raised, upper)
 
     def _propagate(self, lower: Indices, upper: Indices) -> Indices | None:
         """Tighten `upper` by what the sites already chosen forbid; None if nothing is left."""

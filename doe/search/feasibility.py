@@ -70,9 +70,10 @@ def _evident_conflict(c: Constraints, rules: Rules, ids: Sequence[str] | None) -
         return f"among the fixed sites alone, {listed(broken, 3)}"
     free = Rules.of(replace(c, budget=None), len(rules.lower), None).upper
     if free.sum() < rules.least:
+        barred = "excluded" if c.travel is None else "excluded or out of reach"
         return (
             f"{rules.least} sites are wanted, but the {np.count_nonzero(free)} candidates that are "
-            f"not excluded{' or out of reach' * (c.travel is not None)} allow only {free.sum()}; allow more replicates or ask for fewer sites"
+            f"not {barred} allow only {free.sum()}; allow more replicates or ask for fewer sites"
         )
     if len(rules.fixed) > rules.most:
         return f"{len(rules.fixed)} sites are fixed, but the design has only {rules.most}"

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...solvers.errors import InputError, NotIdentifiableError, listed, warn
+from ...solvers.grid import Indices
 from ..criteria.criterion import Criterion, as_criterion, exact_score
 from ..identifiability import shortfall
 from ..information import Information, positions
@@ -36,7 +37,7 @@ def efficiency(
     """The efficiency of one design against a `reference` design.
 
     At 0.5 the design must be carried out twice to do as well as the reference (prior information
-    aside). For maximin, pass the `criterion` of the result of `optimize`, which holds the yardsticks.
+    aside). For maximin, pass the `criterion` of the result of `optimize`, with its yardsticks.
 
     >>> line = Information.from_jacobians([[1, -1], [1, 0], [1, 1]])
     >>> round(efficiency(line, [0, 1], [0, 2]), 9)
@@ -58,10 +59,11 @@ def with_yardsticks(
     if not criterion.maximin or criterion.local_optima is not None:
         return criterion
     design = positions(indices, information.candidates)
-    return prepare(information, len(design), criterion, _room_for(design)).criterion
+    return prepare(information, len(design), criterion, room_for(design)).criterion
 
 
-def _room_for(design: np.ndarray) -> Constraints:
+def room_for(design: Indices) -> Constraints:
+    """No limits but the most replicates that this design has."""
     return Constraints(replicates=np.bincount(design, minlength=1).max().clip(1))
 
 
@@ -83,7 +85,7 @@ def evaluate(
     design = positions(indices, information.candidates)
     if not design.size:
         raise InputError("a design needs at least one site; found none")
-    constraints, criterion = constraints or _room_for(design), as_criterion(criterion)
+    constraints, criterion = constraints or room_for(design), as_criterion(criterion)
     Rules.of(constraints, information.candidates, len(design))  # Refuses mismatched constraints.
     if cause := shortfall(information, criterion, criterion.goals(information), design):
         warn(f"this design cannot {cause}")

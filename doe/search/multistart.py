@@ -5,6 +5,7 @@ import numpy as np
 from ...solvers.grid import Indices
 from ...solvers.parallel import run_each
 from ..criteria.objective import Objective
+from ..criteria.term import triangle
 from .exchange import GAIN, improve, rounded, sampled, shake
 from .limits import Limits
 from .relaxation import Relaxation, relax
@@ -68,9 +69,7 @@ def best_design(
             design = local.random_design(rng) if start % 2 == 0 else sampled(local, weights, rng)
         if vectors is None:
             return pool[shake(part, local, design, 5 if rules.is_plain else 12, rng)]
-        if part.exact(design) == -np.inf:
-            design = improve(part, local, design)
-        steps = int(min(8 * len(vectors) ** 2, 3e8 / len(pool) / (size + len(vectors))))
+        steps = int(min(8 * len(vectors) ** 2, 1.2e8 / len(pool) / (size + len(vectors))))
         design = pool[walk(part, local, vectors.take(pool, axis=1), design, steps, rng)]
         return walk(objective, rules, vectors, design, 100 * size, None)
 
@@ -86,8 +85,11 @@ def best_design(
 def improve_fully(objective: Objective, rules: Rules, design: Indices) -> Indices:
     """As `improve`, but with few passes over all the candidates when they are many."""
     vectors = single_observations(objective, rules) if len(objective.rows) > 1000 else None
-    if vectors is not None and objective.exact(design) > -np.inf:
-        return walk(objective, rules, vectors, design, 100 * len(design), None)
+    if vectors is not None:
+        design = walk(objective, rules, vectors, design, 100 * len(design), None)
+        # The updates cannot follow an ill-conditioned design, which the general route can.
+        if np.linalg.cond(objective.total(design)[triangle(len(vectors))[3]]) < 1e7:
+            return design
     while objective.rows.size > 2e6:
         slopes = objective.slopes(objective.total(design))[1]
         steepest = np.argsort(-slopes)[:20_000]

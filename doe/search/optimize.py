@@ -124,9 +124,9 @@ def optimize(
     constraints = constraints or Constraints()
     if replicates is not None:
         constraints = replace(constraints, replicates=replicates)
-    if sites is None and constraints.budget is None and constraints.max_tour is None:
-        if constraints.at_most is None:
-            raise InputError("give the number of sites, or a budget or max_tour that limits it")
+    caps = (sites, constraints.budget, constraints.max_tour, constraints.at_most)
+    if all(cap is None for cap in caps):
+        raise InputError("give the number of sites, or a budget or max_tour that limits it")
     seed, starts = whole(seed, "seed", 0), None if starts is None else whole(starts, "starts")
     workers = None if workers is None else whole(workers, "workers")
     if not time_limit >= 0:

@@ -179,12 +179,12 @@ def _newton(
             reached = part.score_at(total) if corners else tangent.smooth_score
         best = here if best is None or here.bound < best.bound else best
         best = replace(best, weights=weights, score=reached)
-        work += 1e6 * len(objective.terms) + len(x) ** 2 * (len(total) + len(x) / 2) / 4
-        work += 60 * part.rows.size
+        work += 1.3e6 * (len(objective.terms) + corners) + 30 * part.rows.size
+        work += len(x) ** 2 * (len(total) + len(x) / 2) / 8
         gap = best.bound - reached
         if best.bound == -np.inf or gap <= tolerance:
             break
-        if cutoff is not None and (best.bound <= cutoff or gap < 0.2 * (reached - cutoff)):
+        if cutoff is not None and (best.bound <= cutoff or gap < 0.15 * (reached - cutoff)):
             break
         if corners and settled and feasible and smooth_gap < 0.5 * (here.bound - reached):
             if sharpness > 1e7:

@@ -48,8 +48,8 @@ def walk(
     for now in range(0, steps, stride):
         # Starting afresh from the design keeps the updates' round-off from building up.
         values, axes = np.linalg.eigh(objective.total(design)[square])
-        if values[0] < 1e-9 * values[-1]:
-            break
+        if values[0] < 1e-7 * values[-1]:
+            values = values + 1e-5 * values[-1]  # A singular design climbs out on a wider ridge.
         inverse = (axes / values) @ axes.T
         turned = inverse @ vectors
         cross, own = turned[:, design].T @ vectors, (turned * vectors).sum(axis=0)

@@ -1,0 +1,74 @@
+"""The search against its peers' figures, and at 100,000 candidates.
+
+The peers' problems are full quadratic models on a grid over [-1, 1]^k, no point twice, valued as
+det(XᵀX/n)^(1/p), which is recomputed here from the chosen rows. The peers' seconds are CPU time on
+one core of the development machine, so ours are too: one worker, other settings at their defaults,
+building the `Information` included. Kernels are compiled first.
+
+The large problem is a Poisson regression on five smooth fields over a square, with 20 draws of its
+six coefficients. Each size runs in a fresh process, whose peak memory includes the Jacobians.
+"""
+
+import itertools
+import multiprocessing
+import time
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+from fieldplan.doe import Information, approximate_design, optimize
+from measure import QUICK, peak_megabytes, show, timed
+
+# Factors, levels, runs; the peers' best value, a twentieth of AlgDesign's 50 starts; the
+# approximate optimum, a tenth of od_REX's time.
+PEERS = [
+    (3, 3, 14, 0.46304, None, 0.47448, None),
+    (5, 7, 30, 0.48637, 2.5, 0.50686, 0.79),
+    (6, 5, 40, 0.49677, 3.9, 0.52599, 2.2),
+]
+
+
+def quadratic(factors: int, levels: int) -> np.ndarray:
+    x = np.array([(1, *r) for r in itertools.product(np.linspace(-1, 1, levels), repeat=factors)])
+    first, second = np.triu_indices(factors + 1)
+    return x[:, first] * x[:, second]
+
+
+def peers() -> None:
+    optimize(Information.from_jacobians(quadratic(3, 3)), 14, prove=False)
+    for factors, levels, runs, best, seconds, optimum, brief in PEERS[: 1 if QUICK else None]:
+        rows, name = quadratic(factors, levels), f"quadratic {factors}, {levels}, {runs}"
+        start = time.process_time()
+        chosen = rows[optimize(Information.from_jacobians(rows), runs, workers=1).indices]
+        middle = time.process_time()
+        weights = approximate_design(Information.from_jacobians(rows)).weights
+        end, power = time.process_time(), 1 / rows.shape[1]
+        exact = np.linalg.det(chosen.T @ chosen / runs) ** power
+        show(f"{name}: exact value", exact, target=f">= {best}")
+        show(f"{name}: exact search", middle - start, "s CPU", f"<= {seconds}" if seconds else "")
+        shared = np.linalg.det(rows.T @ (rows * weights[:, None])) ** power
+        show(f"{name}: approximate value", shared, target=f"{optimum}")
+        show(f"{name}: approximate search", end - middle, "s CPU", f"<= {brief}" if brief else "")
+
+
+def large(candidates: int) -> tuple[float, float, float]:
+    rng = np.random.default_rng(1)
+    waves, xy = rng.normal(0, 8, (2, 5 * 6)), rng.random((candidates, 2))
+    fields = np.cos(xy @ waves + rng.uniform(0, 7, 5 * 6)).reshape(-1, 5, 6).mean(axis=2)
+    terms = np.column_stack([np.ones(candidates), fields])
+    means = np.exp(rng.normal(0, 1, (20, 6)) @ terms.T)[..., None]
+    jacobians = means[..., None] * terms[:, None]
+    design, seconds = timed(
+        lambda: optimize(Information.from_jacobians(jacobians, variance=means), 50)
+    )
+    return seconds, peak_megabytes(), design.efficiency_bound
+
+
+if __name__ == "__main__":
+    for candidates in [2000] if QUICK else [25_000, 50_000, 100_000]:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+            seconds, megabytes, bound = fresh.submit(large, candidates).result()
+        name, full = f"{candidates:,} candidates, 20 draws, 50 sites", candidates == 100_000
+        show(f"{name}: time", seconds, "s", "<= 20, about linear" * full)
+        show(f"{name}: peak memory", megabytes, "MB", "<= 2000, about linear" * full)
+        show(f"{name}: efficiency bound", bound)
+    peers()

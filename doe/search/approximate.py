@@ -1,0 +1,130 @@
+"""Approximate designs: the share of the effort that each candidate deserves."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
+
+from ...solvers.errors import InputError, warn
+from ...solvers.grid import Floats, Indices
+from ..criteria.criterion import Criterion, as_criterion, exact_score
+from ..criteria.objective import Objective
+from ..identifiability import require_estimable
+from ..information import Information, finite, whole
+from .limits import Limits
+from .relaxation import Relaxation, relax
+
+
+@dataclass(frozen=True, eq=False)
+class ApproximateDesign:
+    """Weights on the candidates, summing to 1, with the equivalence theorem's certificate.
+
+    Attributes
+    ----------
+    value
+        The criterion's value, as `Design.value`, for a total effort of `sites` (by default 1).
+    sensitivity
+        What a little more effort at each candidate is worth, against the design's own average. At
+        the optimum it is 1 wherever there is weight and at most 1 elsewhere. For local D without
+        prior information it is the standardised variance d(x)/p.
+    efficiency_bound
+        A proven lower bound on the efficiency against the best weights.
+    """
+
+    weights: Floats = field(repr=False)
+    criterion: Criterion
+    value: float
+    efficiency_bound: float
+    sensitivity: Floats = field(repr=False)
+
+    @property
+    def support(self) -> Indices:
+        """The candidates that carry weight."""
+        return np.flatnonzero(self.weights)
+
+    def round(self, sites: int) -> Indices:
+        """An exact design of so many sites, with replicates, by `efficient_rounding`."""
+        return efficient_rounding(self.weights * (self.weights > 1e-3 * self.weights.max()), sites)
+
+
+def efficient_rounding(weights: ArrayLike, sites: int) -> Indices:
+    """Whole numbers of sites in proportion to `weights` (Pukelsheim and Rieder 1992).
+
+    No other rounding has a larger least ratio of a candidate's share to its weight, and that ratio
+    bounds the efficiency kept. With fewer sites than weights, the heaviest get one each.
+
+    >>> efficient_rounding([0.5, 0, 0.3, 0.2], 5).tolist()
+    [0, 0, 2, 2, 3]
+    """
+    shares, sites = finite(weights, "weights"), whole(sites, "sites")
+    if shares.ndim != 1 or (shares < 0).any() or not shares.any():
+        raise InputError("weights must be a list of numbers, none negative and not all zero")
+    support = np.argsort(-shares, kind="stable")[: min(np.count_nonzero(shares), sites)]
+    shares = shares[support] / shares[support].sum()
+    counts = np.ceil((sites - len(support) / 2) * shares).astype(np.intp)
+    while counts.sum() < sites:
+        counts[(counts / shares).argmin()] += 1
+    while counts.sum() > sites:
+        counts[((counts - 1) / shares).argmax()] -= 1
+    return np.sort(np.repeat(support, counts))
+
+
+def approximate_design(
+    information: Information,
+    criterion: Criterion | str = "D",
+    *,
+    sites: float | None = None,
+    tolerance: float = 1e-6,
+) -> ApproximateDesign:
+    """The best way to share out effort, were sites divisible and replicates unlimited.
+
+    `sites` is the total effort. It is needed only to weigh the survey against prior information.
+    The solver stops once the efficiency is proven to be within `tolerance` of 1.
+
+    >>> x = np.linspace(-1, 1, 21)
+    >>> best = approximate_design(Information.from_jacobians(np.c_[x**0, x, x**2]), "A")
+    >>> best.support.tolist(), best.weights[best.support].round(3).tolist()
+    ([0, 10, 20], [0.25, 0.5, 0.25])
+    """
+    if sites is None and information.prior.any():
+        raise InputError("with prior information the best weights depend on the effort; give sites")
+    size = 1.0 if sites is None else float(finite(sites, "sites"))
+    if not (size > 0 and 0 < tolerance < 1):
+        raise InputError(f"expected sites > 0 and 0 < tolerance < 1; found {size}, {tolerance}")
+    criterion, usable = as_criterion(criterion), np.ones(information.candidates, bool)
+    with threadpool_limits(1):
+        goals = criterion.goals(information)
+        require_estimable(information, criterion, goals, usable)
+        objective = Objective.of(criterion, goals, usable)
+        limits = Limits.simplex(np.full(len(usable), 2 * size), size)
+        if criterion.maximin and criterion.local_optima is None:
+            local = map(objective.at_draw, range(information.draws))
+            optima = [relax(one, limits, tolerance=tolerance / 10).score for one in local]
+            criterion = replace(criterion, local_optima=np.array(optima))
+            objective = replace(objective, criterion=criterion)
+        found = relax(objective, limits, tolerance=tolerance / 10, rounds=40)
+        weights, score = _tidy(objective, found, size, tolerance / 2)
+    bound = float(np.exp(min(score - found.bound, 0)))
+    if bound < 1 - max(100 * tolerance, 1e-3):
+        warn(f"the weights are only proven to be {100 * bound:.4g} % efficient")
+    slopes = objective.rows @ found.tangent.gradient
+    sensitivity = slopes / (slopes @ weights)
+    return ApproximateDesign(
+        weights, criterion, criterion.value(score, information), bound, sensitivity
+    )
+
+
+def _tidy(
+    objective: Objective, found: Relaxation, size: float, tolerance: float
+) -> tuple[Floats, float]:
+    """Drop the traces of weight that an interior-point method leaves, unless they matter."""
+    weights, score = found.weights, -np.inf
+    for trace in (1e-3, 1e-4, 1e-6, 0):
+        weights = found.weights * (found.weights > trace * found.weights.max())
+        weights /= weights.sum()
+        support = np.flatnonzero(weights)
+        score = exact_score(objective.criterion, objective.goals, support, size * weights[support])
+        if score >= found.score - tolerance:
+            break
+    return weights, score
