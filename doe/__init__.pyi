@@ -44,3 +44,5 @@ from .search.planning import precision_curve as precision_curve
 from .search.planning import replacements as replacements
 from .search.visits import Schedule as Schedule
 from .search.visits import choose_visits as choose_visits
+from .study.kinds import load_study as load_study
+from .study.study import Study as Study

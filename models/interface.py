@@ -25,9 +25,9 @@ class Visits:
     """
 
     sites: Sites
-    site: Indices
-    start: Floats
-    end: Floats
+    site: Any
+    start: Any
+    end: Any
     effort: Any = 1.0
 
     def __post_init__(self) -> None:

@@ -64,3 +64,17 @@ def located(place: str) -> Iterator[None]:
     except InputError as error:
         error.args = (f"{place}: {error}",)
         raise
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Gather the text of each `FieldplanWarning` given inside, once; they are then given again."""
+    texts: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", FieldplanWarning)
+        yield texts
+    for entry in caught:
+        ours = issubclass(entry.category, FieldplanWarning)
+        if not (ours and str(entry.message) in texts):
+            texts += [str(entry.message)] if ours else []
+            warnings.warn_explicit(entry.message, entry.category, entry.filename, entry.lineno)

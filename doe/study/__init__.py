@@ -1,0 +1,1 @@
+"""The study file, and the verbs that work on a study."""
