@@ -146,7 +146,7 @@ def _allowed(landscape: Landscape, exclude: ArrayLike | None) -> Flags:
 def _spread(low: float, high: float, spacing: float) -> Floats:
     """As many points as have half a spacing on either side, centred between `low` and `high`."""
     count = max(1, math.floor((high - low) / spacing + 1e-9))
-    return (low + high) / 2 + (np.arange(count) - (count - 1) / 2) * spacing
+    return (low + high) / 2 + (np.arange(count, dtype=np.float64) - (count - 1) / 2) * spacing
 
 
 def _spans(origin: Floats, along: Floats, grid: Grid, allowed: Flags, barred: Any) -> Floats:
@@ -168,7 +168,7 @@ def _spans(origin: Floats, along: Floats, grid: Grid, allowed: Flags, barred: An
     good = grid.contains(x, y) & allowed[grid.cell_of(x, y)]
     if barred is not None:
         good &= ~shapely.intersects_xy(barred, x, y)
-    return cuts[np.diff(good, prepend=False, append=False)].reshape(-1, 2)
+    return cuts[np.diff(np.pad(good, 1))].reshape(-1, 2)
 
 
 def _cut(spans: Floats, length: float) -> Floats:

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import shapely
 
 from ...solvers.errors import InputError, listed, located, warn
 from ...solvers.grid import Grid
@@ -27,7 +28,7 @@ from .crs import (
 )
 from .rasters import Raster
 from .resampling import SNAP, bounds_within, cell_sides
-from .vectors import Polygons
+from .vectors import Polygons, projected
 
 Source = Raster | Polygons
 
@@ -47,7 +48,7 @@ def with_systems(sources: list[Source], target: str | None, notes: list[str]) ->
     plain = [source for source in sources if source.crs is None]
     if not plain:
         return sources
-    degrees = all(could_be_degrees(source.bounds) for source in plain)
+    degrees = all(_may_be_degrees(source) for source in plain)
 
     def is_plain_geojson(source: Source) -> bool:
         if not (isinstance(source, Polygons) and source.presumed):
@@ -57,6 +58,11 @@ def with_systems(sources: list[Source], target: str | None, notes: list[str]) ->
 
     sources = [replace(s, crs=None) if is_plain_geojson(s) else s for s in sources]
     stated = [source for source in sources if source.crs is not None]
+    if not stated and degrees and all(_has_small_cells(s) for s in plain):
+        warn(
+            f"{plain[0].name} states no coordinate system, and spans {describe(plain[0].bounds)}, "
+            f"which looks like degrees. If it is, give that layer crs = '{LONLAT}'."
+        )
     if not stated and target is None:
         return sources
     settled = []
@@ -65,8 +71,21 @@ def with_systems(sources: list[Source], target: str | None, notes: list[str]) ->
             source = replace(source, crs=_borrowed(source, stated, target))
             note = f"{Path(source.name).name} states no coordinate system, and was taken to be in "
             notes.append(f"{note}{crs_name(str(source.crs))}.")
+            if is_lonlat(source.crs) and all(
+                isinstance(s, Polygons) and s.presumed for s in stated
+            ):
+                warn(f"{notes[-1]} If it is in plain lengths, give the GeoJSON crs = 'none'.")
         settled.append(source)
     return settled
+
+
+def _may_be_degrees(source: Source) -> bool:
+    """A map with its corner at the origin is in plain lengths, however small its numbers."""
+    return could_be_degrees(source.bounds) and max(map(abs, source.bounds[:2])) > SNAP
+
+
+def _has_small_cells(source: Source) -> bool:
+    return isinstance(source, Raster) and abs(source.transform.determinant) < 0.1**2
 
 
 def _borrowed(source: Source, stated: list[Source], target: str | None) -> str | None:
@@ -74,7 +93,7 @@ def _borrowed(source: Source, stated: list[Source], target: str | None) -> str |
     if not stated:
         return target
     for crs in dict.fromkeys(filter(None, [target, *(other.crs for other in stated)])):
-        if is_lonlat(crs) and not could_be_degrees(source.bounds):
+        if is_lonlat(crs) and not _may_be_degrees(source):
             continue
         if any(overlap(source.bounds, transform_bounds(o.bounds, o.crs, crs)) for o in stated):
             return crs
@@ -195,3 +214,46 @@ def common_grid(
         )
     same = anchor is not None and np.allclose(grid.bounds, anchor.bounds, rtol=0, atol=SNAP * dx)
     return anchor if anchor is not None and same and grid.shape == anchor.shape else grid
+
+
+def frame(
+    groups: list[list[Source]],
+    box: Bounds | None,
+    told: str | None,
+    cell_size: float | None,
+    notes: list[str],
+) -> tuple[Grid, str | None, Bounds | None]:
+    """The grid and its system, and `box` in that system. The last two groups are the areas."""
+    layers, outline = [source for group in groups[:-2] for source in group], groups[-2]
+    rasters = [source for source in layers if isinstance(source, Raster)]
+    limiting = [raster for raster in rasters if raster.fill is None]
+    if not (outline or box or limiting):
+        limiting, outline = rasters[:1], [] if rasters else layers
+    ranked = [*rasters, *layers, *outline]
+    box_crs = told or next((source.crs for source in ranked), None)
+    extents = [(source.bounds, source.crs) for source in limiting]
+    extents += [(box, box_crs)] if box else []
+    if outline:
+        extents.append((_hull(outline, outline[0].crs), outline[0].crs))
+    if not extents:
+        raise InputError("a map needs a layer, a boundary or an extent; found none")
+    crs = working_crs(ranked, min(extents, key=lambda pair: ground_area(*pair)), told, notes)
+    limits = {}
+    if box:
+        box = limits["the extent"] = transform_bounds(box, box_crs, crs)
+    if outline:
+        limits[listed(source.name for source in outline)] = _hull(outline, crs)
+    grid = common_grid(common_bounds(limits, limiting, crs), rasters, crs, cell_size)
+    if groups[-2]:
+        area = shapely.union_all([s for p in groups[-2] for s in projected(p, crs).shapes])  # type: ignore
+        beyond = 1 - area.intersection(shapely.box(*grid.bounds)).area / area.area
+        if beyond > 0.01 and not box:
+            notes.append(f"{beyond:.0%} of the area within the boundary lies beyond the layers.")
+            warn(notes[-1])
+    return grid, crs, box
+
+
+def _hull(sources: list[Any], crs: str | None) -> Bounds:
+    shapes = np.concatenate([projected(source, crs).shapes for source in sources])
+    west, south, east, north = shapely.total_bounds(shapes).tolist()
+    return west, south, east, north

@@ -8,6 +8,7 @@ import numpy as np
 from ...solvers.errors import InputError, did_you_mean, listed
 from ...solvers.grid import Floats
 from ..limits import require_memory
+from .cells import parse_number
 from .table import Table, read_table
 from .text import PathLike
 
@@ -24,7 +25,7 @@ def read_cost_matrix(path: PathLike, ids: Sequence[str], *, sheet: str | None = 
     ids = [str(name) for name in ids]
     require_memory(24 * len(ids) ** 2, f"the costs between {len(ids):,} sites")
     positions = {name: position for position, name in enumerate(ids)}
-    table = read_table(path, sheet=sheet, expect=ids)
+    table = read_table(path, sheet=sheet, expect=[name for name in ids if not parse_number(name)])
     costs = np.full((len(ids), len(ids)), np.nan)
     read = _read_long if table.has("from", "to") else _read_square
     named = read(table, positions, costs)

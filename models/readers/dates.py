@@ -6,14 +6,15 @@ from dataclasses import dataclass
 
 from ...solvers.errors import InputError, did_you_mean
 
-_DAYS = {"second": 1 / 86400, "minute": 1 / 1440, "hour": 1 / 24, "day": 1, "week": 7}
-_DAYS |= {"month": 365.25 / 12, "year": 365.25}
+# In days.
+UNITS = {"second": 1 / 86400, "minute": 1 / 1440, "hour": 1 / 24, "day": 1, "week": 7}
+UNITS |= {"month": 365.25 / 12, "year": 365.25}
 
 _MONTHS = (
     "january february march april may june july august september october november december",
     "janvier février mars avril mai juin juillet août septembre octobre novembre décembre",
 )
-_CLOCK = r"(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?([ap]m)?(?: ?(?:z|utc|[+-]\d\d(?::?\d\d)?))?"
+_CLOCK = r"(\d{1,2}):(\d\d?)(?::(\d\d?(?:[.,]\d+)?))? ?([ap]m)?(?: ?(?:z|utc|[+-]\d\d(?::?\d\d)?))?"
 CLOCK = re.compile(_CLOCK, re.IGNORECASE)
 _WITH_CLOCK = re.compile(rf"(.+?)(?:t|,? +){_CLOCK}")
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? +")
@@ -41,15 +42,15 @@ class Calendar:
 
     def __post_init__(self) -> None:
         unit = self.unit.lower().removesuffix("s")
-        if unit not in _DAYS:
-            raise InputError(f"unknown unit of time {self.unit!r}{did_you_mean(unit, _DAYS)}")
+        if unit not in UNITS:
+            raise InputError(f"unknown unit of time {self.unit!r}{did_you_mean(unit, UNITS)}")
         object.__setattr__(self, "unit", unit)
         object.__setattr__(self, "origin", _moment(self.origin).isoformat())
 
     @property
     def days(self) -> float:
         """The days in one unit of time."""
-        return _DAYS[self.unit]
+        return UNITS[self.unit]
 
     def time(self, date: dt.date | str) -> float:
         """The model's time at `date`; a date alone means the midnight that begins it."""

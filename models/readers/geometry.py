@@ -82,9 +82,15 @@ def _shapes(
     if table.has("wkt") and not in_degrees:
         given = ~table.missing("wkt")
         drawn = shapely.from_wkt(np.array(table.text("wkt"), object), on_invalid="ignore")
-        table.require(~given | ~shapely.is_missing(drawn), "wkt", "a shape such as POINT (1 2)")
-        shapes[given] = shapely.force_2d(drawn)[given]
+        table.require(~given | _is_finite(drawn), "wkt", "a shape such as POINT (1 2)")
+        shapes[given] = simplest(shapely.force_2d(drawn))[given]
     return Located(shapes, crs)
+
+
+def _is_finite(shapes: Any) -> np.ndarray:
+    xy, owner = shapely.get_coordinates(shapes, return_index=True)
+    broken = np.isin(np.arange(len(shapes)), owner[~np.isfinite(xy).all(axis=1)])
+    return ~(broken | shapely.is_missing(shapes))
 
 
 def coordinates(
@@ -140,3 +146,13 @@ def _prefers_degrees(
         row = int(np.argmax(gaps))
         warn(f"{table.where(row)}: x and y lie {gaps[row]:,.0f} from lon and lat; {used}.")
     return better
+
+
+def simplest(shapes: Any) -> Any:
+    """A collection of one part is that part; lines that meet end to end are one line."""
+    shapes = shapes.copy()
+    several = shapely.get_type_id(shapes) == shapely.GeometryType.MULTILINESTRING
+    shapes[several] = shapely.line_merge(shapes[several], directed=True)
+    single = (shapely.get_type_id(shapes) > 3) & (shapely.get_num_geometries(shapes) == 1)
+    shapes[single] = shapely.get_geometry(shapes[single], 0)
+    return shapes

@@ -5,7 +5,8 @@ import unicodedata
 
 _WORDS = {
     "id": "site site_id site_name site_code site_no name code label ident identifier identifiant "
-    "nom trap trap_id station station_id point point_id plot plot_id transect transect_id waypoint",
+    "nom trap trap_id station station_id point point_id plot plot_id transect transect_id waypoint "
+    "site_number trap_no trap_number trap_name trap_code station_name piege numero",
     "x": "easting eastings east x_coord coord_x x_coordinate point_x utm_x x_utm utm_e x_m x_km",
     "y": "northing northings north y_coord coord_y y_coordinate point_y utm_y y_utm utm_n y_m y_km",
     "lon": "long lng longitude decimal_longitude lon_dd long_dd",

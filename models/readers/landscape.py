@@ -16,8 +16,8 @@ from ...solvers.errors import InputError, did_you_mean, listed, located, warn
 from ...solvers.grid import Flags, Grid
 from ..landscape import Landscape, LayerSeries
 from ..limits import require_memory
-from .alignment import Source, common_bounds, common_grid, ground_area, with_systems, working_crs
-from .crs import Bounds, crs_name, describe, is_lonlat, same_crs, stated_crs, transform_bounds
+from .alignment import Source, frame, with_systems
+from .crs import Bounds, crs_name, describe, is_lonlat, same_crs, stated_crs
 from .dates import Calendar
 from .layers import Layer, as_extent, as_layer
 from .placement import map_system
@@ -66,12 +66,14 @@ def read_landscape(
     _check_options(specs, classes, cell_size, target)
     notes: list[str] = []
     with ExitStack() as stack:
-        groups = [_open(name, spec, stack, notes) for name, spec in specs.items()]
+        groups: list[list[Any]] = [_open(name, spec, stack, notes) for name, spec in specs.items()]
         groups += [list(_read_areas(boundary)), list(_read_areas(exclude))]
         sources = [source for group in groups for source in group]
         sources = with_systems(_stretched(sources, box, notes), target, notes)
+        for doubt in dict.fromkeys(s.doubt for s in sources if isinstance(s, Raster) and s.doubt):
+            warn(f"{doubt} Give the layer's crs or extent to settle this.")
         groups = _regrouped(sources, groups)
-        grid, target, box = _frame(groups, box, target, cell_size, notes)
+        grid, target, box = frame(groups, box, target, cell_size, notes)
         groups = [
             [projected(s, target) if isinstance(s, Polygons) else s for s in g] for g in groups
         ]
@@ -170,49 +172,6 @@ def _stretched(sources: list[Source], box: Bounds | None, notes: list[str]) -> l
             notes.append(f"{Path(source.name).name} was stretched to {describe(box)}.")
         result.append(moved)
     return result
-
-
-def _frame(
-    groups: list[list[Source]],
-    box: Bounds | None,
-    told: str | None,
-    cell_size: float | None,
-    notes: list[str],
-) -> tuple[Grid, str | None, Bounds | None]:
-    """The grid and its system, and `box` in that system. The last two groups are the areas."""
-    layers, outline = [source for group in groups[:-2] for source in group], groups[-2]
-    rasters = [source for source in layers if isinstance(source, Raster)]
-    limiting = [raster for raster in rasters if raster.fill is None]
-    if not (outline or box or limiting):
-        limiting, outline = rasters[:1], [] if rasters else layers
-    ranked = [*rasters, *layers, *outline]
-    box_crs = told or next((source.crs for source in ranked), None)
-    extents = [(source.bounds, source.crs) for source in limiting]
-    extents += [(box, box_crs)] if box else []
-    if outline:
-        extents.append((_hull(outline, outline[0].crs), outline[0].crs))
-    if not extents:
-        raise InputError("a map needs a layer, a boundary or an extent; found none")
-    crs = working_crs(ranked, min(extents, key=lambda pair: ground_area(*pair)), told, notes)
-    limits = {}
-    if box:
-        box = limits["the extent"] = transform_bounds(box, box_crs, crs)
-    if outline:
-        limits[listed(source.name for source in outline)] = _hull(outline, crs)
-    grid = common_grid(common_bounds(limits, limiting, crs), rasters, crs, cell_size)
-    if groups[-2]:
-        area = shapely.union_all([s for p in groups[-2] for s in projected(p, crs).shapes])  # type: ignore
-        beyond = 1 - area.intersection(shapely.box(*grid.bounds)).area / area.area
-        if beyond > 0.01 and not box:
-            notes.append(f"{beyond:.0%} of the area within the boundary lies beyond the layers.")
-            warn(notes[-1])
-    return grid, crs, box
-
-
-def _hull(sources: list[Any], crs: str | None) -> Bounds:
-    shapes = np.concatenate([projected(source, crs).shapes for source in sources])
-    west, south, east, north = shapely.total_bounds(shapes).tolist()
-    return west, south, east, north
 
 
 def _inside(
@@ -317,4 +276,6 @@ def _note_gaps(landscape: Landscape, notes: list[str]) -> None:
         np.ones(landscape.grid.shape, bool) if landscape.boundary is None else landscape.boundary
     )
     if gaps := int((within & ~landscape.inside).sum()):
-        notes.append(f"{gaps:,} cells lack data in some layer, and are outside the study.")
+        notes.append(
+            f"Where a layer has no data is outside the study: {gaps:,} of {within.sum():,} cells."
+        )

@@ -1,10 +1,11 @@
 """The counts that come back from the field."""
 
+import difflib
 from dataclasses import dataclass
 
 import numpy as np
 
-from ...solvers.errors import InputError, listed
+from ...solvers.errors import InputError, listed, warn
 from ...solvers.grid import Floats
 from ..interface import Visits
 from ..landscape import Landscape
@@ -13,6 +14,7 @@ from .cells import parse_number
 from .crs import stated_crs
 from .dates import CLOCK, Calendar
 from .geometry import read_each_way
+from .headers import key
 from .matching import match_sites
 from .sites import Rows, require_rows
 from .table import Table, read_table
@@ -76,6 +78,7 @@ def read_observations(
         The sheet of a workbook that has several tables.
     """
     table = require_rows(read_table(path, sheet=sheet), "observations")
+    _check_headers(table)
     values = table.numbers("value", missing=True, flags=True)
     effort = np.ones(len(table))
     if table.has("effort"):
@@ -96,6 +99,20 @@ def read_observations(
     rows = tuple(map(seen.where, range(len(seen))))
     visits = Visits(sites, site, start, end, effort[made])
     return Observations(visits, values[made], rows, int((~made).sum()))
+
+
+def _check_headers(table: Table) -> None:
+    """Other columns are ignored, so catch those that would change the answer."""
+    for name in ("effort", "sampler"):
+        near = difflib.get_close_matches(name, map(key, table.headers), n=1, cutoff=0.8)
+        if near and near[0] != "sample" and not table.has(name):
+            warn(f"{table.name}: the column {near[0]!r} was ignored; did you mean {name!r}?")
+    day = table.find("time") or ""
+    if key(day) in ("day", "jour") and (table.has("month") or table.has("mois")):
+        raise InputError(
+            f"{table.name}: found the columns {listed(table.headers, 20)}, so {day!r} may be the "
+            "day of the month; expected one column time or date"
+        )
 
 
 def _periods(table: Table, made: np.ndarray, calendar: Calendar | None) -> tuple[Floats, Floats]:

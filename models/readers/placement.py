@@ -139,7 +139,7 @@ def check_placement(
     `label` names the row of a site.
     """
     grid = landscape.grid
-    finite = np.isfinite(shapely.bounds(shapes)).all(axis=1)
+    finite = np.asarray(np.isfinite(shapely.bounds(shapes)).all(axis=1))
     shares, on_map = np.zeros(len(shapes)), finite.copy()
     shares[finite] = share_in_study(shapes[finite], landscape)
     keep = shares > 0

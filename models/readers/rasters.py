@@ -4,7 +4,7 @@ import datetime as dt
 import re
 import warnings
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 import rasterio
 from rasterio.errors import NotGeoreferencedWarning, RasterioError
 from rasterio.io import DatasetReader
-from rasterio.transform import Affine, from_bounds
+from rasterio.transform import Affine
 from rasterio.windows import Window
 
 from ...solvers.errors import InputError, did_you_mean, listed, warn
@@ -26,13 +26,18 @@ from .text import REMOTE, PathLike, local_file, read_text
 # These drivers fetch what a small local file describes.
 _ONLINE = {"DAAS", "EEDAI", "GTI", "HTTP", "KMLSUPEROVERLAY", "MRF", "NGW", "OGCAPI", "PLMOSAIC"}
 _ONLINE |= {"STACIT", "STACTA", "WCS", "WMS", "WMTS"}
-_TEXT_GRIDS = {"AAIGRID_DATATYPE": "Float64", "GRASSASCIIGRID_DATATYPE": "Float64"}
+# GDAL reads these in single precision unless told.
+_TEXT_GRIDS: dict[str, Any] = {"AAIGRID_DATATYPE": "Float64", "GRASSASCIIGRID_DATATYPE": "Float64"}
 _MOST_CLASSES = 64
+_USUAL_NO_DATA = (-9999, -32768, -99999)
 
 
 @dataclass(frozen=True, eq=False)
 class Raster:
-    """A band of an open file. `placed` is false if the file does not say where it lies."""
+    """A band of an open file.
+
+    `placed` is false if the file does not say where it lies; `doubt` is a warning about its place.
+    """
 
     name: str
     dataset: Any
@@ -41,6 +46,8 @@ class Raster:
     crs: str | None
     placed: bool
     fill: float | None = None
+    doubt: str = ""
+    warned: set[float] = field(default_factory=set)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -65,10 +72,12 @@ class Raster:
     def over(self, extent: Bounds) -> "Raster":
         """The same cells stretched over `extent`, the same way up."""
         rows, columns = self.shape
-        transform = from_bounds(*extent, columns, rows)
+        west, south, east, north = extent
+        dx, dy = (east - west) / columns, (north - south) / rows
+        transform = Affine(dx, 0, west, 0, -dy, north)
         if self.transform.e > 0:
-            transform = Affine(transform.a, 0, extent[0], 0, -transform.e, extent[1])
-        return replace(self, transform=transform, placed=True)
+            transform = Affine(dx, 0, west, 0, dy, south)
+        return replace(self, transform=transform, placed=True, doubt="")
 
     def read(self, rows: range, columns: range) -> Floats:
         """A window, scaled and offset as the file says, with NaN for no data."""
@@ -89,11 +98,12 @@ class Raster:
         # The extremes of a float type stand for no data even where a file does not declare them.
         values[np.abs(values) >= 3.4e38] = np.nan
         scale, offset = self.dataset.scales[self.band - 1], self.dataset.offsets[self.band - 1]
-        if self.dataset.nodata is None and (values == -9999).any():
-            raise InputError(
-                f"{self.name}: found cells of -9999 but no declared no-data value; "
-                "declare it, or if -9999 is a real value declare another"
-            )
+        for code in _USUAL_NO_DATA if self.dataset.nodata is None else ():
+            if (gaps := values == code).any():
+                values[gaps] = np.nan
+                if code not in self.warned:
+                    self.warned.add(code)
+                    warn(f"{self.name} declares no no-data value; {code} was taken to be it.")
         return values if (scale, offset) == (1, 0) else values * scale + offset
 
 
@@ -135,7 +145,8 @@ def open_rasters(file: PathLike, layer: Layer, stack: ExitStack, notes: list[str
         raster = _doubted(raster, notes)
     if is_lonlat(raster.crs) and not could_be_degrees(raster.bounds):
         raise InputError(f"{name}: found {describe(raster.bounds)}; expected degrees")
-    return [replace(raster, band=band) for band in _bands(dataset, name, layer)]
+    warned: set[float] = set()
+    return [replace(raster, band=band, warned=warned) for band in _bands(dataset, name, layer)]
 
 
 def _is_unit_square(raster: Raster) -> bool:
@@ -148,15 +159,13 @@ def _is_credible(raster: Raster) -> bool:
 
 def _doubted(raster: Raster, notes: list[str]) -> Raster:
     """Drop a georeference that a program made up: R gives new rasters both of these."""
-    unit_square = _is_unit_square(raster)
     if is_lonlat(raster.crs) and not (raster.placed and _is_credible(raster)):
         notes.append(
             f"{Path(raster.name).name} claims longitude and latitude but spans "
-            f"{describe(raster.bounds)}, so its coordinates were taken as plain lengths."
+            f"{describe(raster.bounds)}, so its coordinates were not taken as degrees."
         )
-        warn(f"{notes[-1]} Give the layer's crs or extent to settle this.")
-        raster = replace(raster, crs=None)
-    return replace(raster, placed=False) if unit_square else raster
+        raster = replace(raster, crs=None, doubt=notes[-1])
+    return replace(raster, placed=False) if _is_unit_square(raster) else raster
 
 
 def _open(source: str, name: str, stack: ExitStack) -> Any:
@@ -206,7 +215,7 @@ def _variable(dataset: Any, name: str, wanted: str | None, stack: ExitStack) -> 
         raise InputError(f"{name}: found the variables {listed(maps)}; name one as `variable`")
     wanted = maps[0] if wanted is None else wanted
     if wanted not in variables:
-        raise InputError(f"{name}: no variable {wanted!r}{did_you_mean(wanted, maps)}")
+        raise InputError(f"{name}: no variable {wanted!r}{did_you_mean(str(wanted), maps)}")
     return _open(variables[wanted], name, stack)
 
 

@@ -134,7 +134,7 @@ def _shares(edges: Floats, count: int, whole: bool) -> tuple[range, Any]:
     return window, csr_array((shares, where), shape=(len(low), len(window)))
 
 
-def _in_raster_crs(raster: Raster, xy: Floats, crs: str | None) -> Floats:
+def _in_raster_crs(raster: Raster, xy: Any, crs: str | None) -> Floats:
     """Points in the raster's system, with longitudes on the turn nearest the first point's."""
     points = transform_xy(xy, crs, raster.crs).copy()
     if is_lonlat(raster.crs):

@@ -4,6 +4,7 @@ import csv
 import datetime as dt
 import io
 import itertools
+import math
 import numbers
 import re
 import warnings
@@ -53,6 +54,46 @@ def read_sheet(data: bytes, name: str, sheet: str | None, known: frozenset[str])
     return Sheet(name, list(_split(text, delimiter, name)), delimiter)
 
 
+def columns_of(
+    sheet: Sheet, known: frozenset[str]
+) -> tuple[tuple[str, ...], list[list[str]], list[int]]:
+    """The headers, the cells below each, and the numbers of those rows."""
+    name, rows, delimiter = sheet
+    if not rows:
+        raise InputError(f"{name}: the file is empty; expected a header and rows below it")
+    position = find_header(rows, known)
+    if position is None:
+        raise InputError(
+            f"{name}, row {rows[0].number}: found {listed(rows[0].cells)}; "
+            "expected a header that names the columns"
+        )
+    header = rows[position].cells
+    body = [
+        row
+        for row in rows[position + 1 :]
+        if row.cells != header  # as where two files were joined
+        and not (len(row.cells) == 1 < len(header) and row.cells[0].startswith("# "))
+    ]
+    for row in body:
+        if len(row.cells) > len(header) and delimiter:
+            cause = (
+                "a decimal comma or a comma in text" if delimiter == "," else "a delimiter in text"
+            )
+            raise InputError(
+                f"{name}, row {row.number}: found {len(row.cells)} cells; expected "
+                f"{len(header)}, as in the header ({cause} needs quotation marks round its cell)"
+            )
+    width = max([len(header), *(len(row.cells) for row in body)])
+    headers, columns = [], []
+    for i in range(width):
+        title = str(header[i]) if i < len(header) else ""
+        column = [cells[i] if i < len(cells) else "" for _, cells in body]
+        if title or any(column):
+            headers.append(title or f"column {i + 1}")
+            columns.append(column)
+    return tuple(headers), columns, [row.number for row in body]
+
+
 def find_header(rows: list[Row], known: frozenset[str]) -> int | None:
     """The position of the header, below any title; None if the first full row is all numbers."""
     top = [row.cells for row in rows[:_TOP]]
@@ -80,7 +121,8 @@ def find_header(rows: list[Row], known: frozenset[str]) -> int | None:
 
 
 def _named(cells: list[str], known: frozenset[str]) -> int:
-    return len(known.intersection(map(key, cells)))
+    """How many cells are likely headers. "Site:" begins a line of a title block."""
+    return len(known.intersection(key(cell) for cell in cells if not cell.endswith(":")))
 
 
 def _delimiter(text: str, known: frozenset[str]) -> str:
@@ -156,7 +198,7 @@ def as_cell(value: Any) -> str:
         return ""
     if isinstance(value, bool):
         return str(value).upper()
-    if isinstance(value, numbers.Real) and abs(value) < float("inf"):
+    if isinstance(value, numbers.Real) and math.isfinite(value):
         return Exact(str(value).removesuffix(".0"))
     if isinstance(value, dt.datetime):
         return value.isoformat(" ").removesuffix(" 00:00:00")

@@ -13,7 +13,8 @@ from ..landscape import Landscape
 from ..limits import require_count
 from ..sites import Sites
 from .crs import LONLAT, is_lonlat, stated_crs, transform_shapes, transform_xy
-from .geometry import COLUMNS, lengths, read_shapes
+from .geometry import COLUMNS, lengths, read_shapes, simplest
+from .headers import USUAL, key
 from .placement import check_placement, map_system
 from .table import Table, read_table
 from .text import PathLike
@@ -90,7 +91,7 @@ def feature_rows(
     """The features of a vector file."""
     features = read_features(path, layer=layer, crs=crs)
     system = features.crs if landscape is None else map_system(features, landscape)
-    return Rows(require_rows(features.table, "candidates"), _simplest(features.shapes), system)
+    return Rows(require_rows(features.table, "candidates"), simplest(features.shapes), system)
 
 
 def require_rows(table: Table, what: str) -> Table:
@@ -105,20 +106,23 @@ def require_rows(table: Table, what: str) -> Table:
 def read_ids(table: Table, field: str | None) -> list[str]:
     """The id of each row; rows are numbered from 1 in a file with no ids."""
     if field is None and not (table.has("id") and any(table.text("id"))):
-        return [str(number) for number in range(1, len(table) + 1)]
+        first = table.columns[0] if table.row_word == "row" else []
+        numbers = [str(number) for number in range(1, len(table) + 1)]
+        if (
+            first
+            and key(table.headers[0]) not in USUAL
+            and len(set(first)) == len(first) > 1
+            and list(first) != numbers
+            and not any("." in cell for cell in first)
+        ):
+            warn(
+                f"{table.name} has no column id, so its sites were numbered from 1. "
+                f"If {table.headers[0]!r} holds their ids, rename it."
+            )
+        return numbers
     ids = [str(name) for name in table.text(field or "id")]
     table.require([bool(name) for name in ids], field or "id", "an id")
     return ids
-
-
-def _simplest(shapes: Any) -> Any:
-    """A collection of one part is that part; lines that meet end to end are one line."""
-    shapes = shapes.copy()
-    several = shapely.get_type_id(shapes) == shapely.GeometryType.MULTILINESTRING
-    shapes[several] = shapely.line_merge(shapes[several], directed=True)
-    single = (shapely.get_type_id(shapes) > 3) & (shapely.get_num_geometries(shapes) == 1)
-    shapes[single] = shapely.get_geometry(shapes[single], 0)
-    return shapes
 
 
 def _stretched(rows: Rows, landscape: Landscape | None) -> Rows:
@@ -160,7 +164,7 @@ def make_sites(
 ) -> Sites:
     """Sites from rows that each have a shape: on the map, checked, and with their attributes."""
     table = rows.table
-    absent = shapely.is_missing(rows.shapes) | shapely.is_empty(rows.shapes)
+    absent = ~np.isfinite(shapely.bounds(rows.shapes)).all(axis=1)
     if absent.any():
         row = int(np.argmax(absent))
         raise InputError(f"{table.where(row)}: site {ids[row]} has no coordinates")

@@ -11,9 +11,9 @@ from numpy.typing import ArrayLike
 from ...solvers.errors import InputError, did_you_mean, listed
 from ...solvers.grid import Flags, Floats
 from .cells import FLAGS, Number, is_missing, parse_angle, parse_number
-from .dates import Calendar, parse_date
-from .headers import SYNONYMS, USUAL, key
-from .sheets import find_header, read_sheet
+from .dates import UNITS, Calendar, parse_date
+from .headers import SYNONYMS, USUAL, key, unit_of
+from .sheets import columns_of, read_sheet
 from .text import PathLike, read_bytes
 
 
@@ -143,8 +143,9 @@ class Table:
         dated = [
             cell for cell in dict.fromkeys(cells) if not parse_number(cell) and parse_date(cell)
         ]
-        if not dated:
-            return self.numbers(name, missing=missing)
+        compact = calendar is not None and all(parse_date(c) or is_missing(c) for c in cells)
+        if not dated and not compact:
+            return self._plain_times(name, calendar, missing)
         if calendar is None:
             expected = "a number, since no origin and unit of time are given to read dates with"
             raise self.error(cells.index(dated[0]), name, expected)
@@ -185,6 +186,20 @@ class Table:
         ):
             return self.numbers(name, missing=True)
         return np.array([str(cell) for cell in cells], object)
+
+    def _plain_times(self, name: str, calendar: Calendar | None, missing: bool) -> Floats:
+        times = self.numbers(name, missing=missing)
+        if calendar is not None:
+            unit = unit_of(str(self.find(name))).removesuffix("s")
+            if unit in UNITS and unit != calendar.unit:
+                raise InputError(
+                    f"{self.name}: found the column {self.find(name)!r}; "
+                    f"expected times in {calendar.unit}s"
+                )
+            if calendar.days >= 1 and calendar.date(0).year > 1950:
+                serial = np.abs(times + calendar.time("1899-12-30") * calendar.days) < 3000
+                self.require(~serial, name, "a time or a date, not a spreadsheet's day number")
+        return times
 
     @cached_property
     def _keys(self) -> list[str]:
@@ -262,37 +277,5 @@ def read_table(path: PathLike, *, sheet: str | None = None, expect: Iterable[str
         Names of columns, which help to tell the header from a title above it.
     """
     known = USUAL.union(map(key, expect)) - {""}
-    name, rows, delimiter = read_sheet(read_bytes(path), str(path), sheet, known)
-    if not rows:
-        raise InputError(f"{name}: the file is empty; expected a header and rows below it")
-    position = find_header(rows, known)
-    if position is None:
-        raise InputError(
-            f"{name}, row {rows[0].number}: found {listed(rows[0].cells)}; "
-            "expected a header that names the columns"
-        )
-    header = rows[position].cells
-    body = [
-        row
-        for row in rows[position + 1 :]
-        if row.cells != header  # as where two files were joined
-        and not (len(row.cells) == 1 < len(header) and row.cells[0].startswith("# "))
-    ]
-    for row in body:
-        if len(row.cells) > len(header) and delimiter:
-            cause = (
-                "a decimal comma or a comma in text" if delimiter == "," else "a delimiter in text"
-            )
-            raise InputError(
-                f"{name}, row {row.number}: found {len(row.cells)} cells; expected "
-                f"{len(header)}, as in the header ({cause} needs quotation marks round its cell)"
-            )
-    width = max([len(header), *(len(row.cells) for row in body)])
-    headers, columns = [], []
-    for i in range(width):
-        title = str(header[i]) if i < len(header) else ""
-        column = [cells[i] if i < len(cells) else "" for _, cells in body]
-        if title or any(column):
-            headers.append(title or f"column {i + 1}")
-            columns.append(column)
-    return Table(name, tuple(headers), columns, [row.number for row in body], delimiter)
+    found = read_sheet(read_bytes(path), str(path), sheet, known)
+    return Table(found.name, *columns_of(found, known), found.delimiter)

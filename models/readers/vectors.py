@@ -21,13 +21,15 @@ from .crs import (
     stated_crs,
     transform_shapes,
 )
+from .headers import SYNONYMS, key
 from .layers import Layer
 from .sheets import as_cell
 from .table import Table
 from .text import PathLike, local_file, read_text, tidy
 
 _JSON = (".geojson", ".json")
-_SUFFIXES = (*_JSON, ".gpkg", ".shp", ".kml", ".kmz", ".gpx", ".fgb", ".gdb", ".tab", ".zip")
+_KML = (".kml", ".kmz")
+_SUFFIXES = (*_JSON, *_KML, ".gpkg", ".shp", ".gpx", ".fgb", ".gdb", ".tab", ".zip")
 _GPX_VERTICES = ("route_points", "track_points")
 _KML_STYLE = {"altitudeMode", "tessellate", "extrude", "visibility", "drawOrder", "icon"}
 
@@ -93,7 +95,7 @@ def read_features(
     try:
         with warnings.catch_warnings(action="ignore"):  # about heights, and renumbered features
             source = path.absolute() if text is None else text.encode()
-            layers = _layers(source, name, layer)
+            layers = _layers(source, name, layer, path.suffix.lower())
     except (RuntimeError, UnicodeError, shapely.errors.ShapelyError) as error:
         cause = str(error).split("; It might help")[0]
         raise InputError(f"{name}: cannot be read as a vector file ({cause})") from None
@@ -111,7 +113,9 @@ def read_features(
     return replace(features, presumed=presumed)
 
 
-def _layers(source: Path | bytes, name: str, wanted: str | None) -> dict[str, Features]:
+def _layers(
+    source: Path | bytes, name: str, wanted: str | None, suffix: str
+) -> dict[str, Features]:
     import pyogrio
     from pyogrio.raw import read
 
@@ -123,7 +127,9 @@ def _layers(source: Path | bytes, name: str, wanted: str | None) -> dict[str, Fe
     for position, (title, _) in enumerate(listing):
         if title not in titles or (title != wanted if wanted else title in _GPX_VERTICES):
             continue
-        meta, _, wkb, fields = read(source, layer=position, force_2d=True, datetime_as_string=True)
+        meta, fids, wkb, fields = read(
+            source, layer=position, force_2d=True, return_fids=True, datetime_as_string=True
+        )
         shapes: Any = shapely.from_wkb(wkb, on_invalid="fix")
         if (shapely.is_missing(shapes) | shapely.is_empty(shapes)).all():
             continue
@@ -134,11 +140,26 @@ def _layers(source: Path | bytes, name: str, wanted: str | None) -> dict[str, Fe
                 header += "_2"
             if any(cells) and header not in _KML_STYLE:
                 columns[header] = cells
+        if suffix in _KML and "Name" in columns:
+            columns.pop("id", None)  # a serial number that Google Earth never shows
+        elif suffix in (*_JSON, ".gpkg"):
+            primary = pyogrio.read_info(source, layer=position)["fid_column"]
+            columns = _with_keys(columns, primary, fids)
         rows = range(1, len(shapes) + 1)
         table = Table(name, tuple(columns), list(columns.values()), rows, row_word="feature")
-        key = title if title not in layers else f"{title} ({position + 1})"
-        layers[key] = Features(shapes, table, stated_crs(meta["crs"]))
+        label = title if title not in layers else f"{title} ({position + 1})"
+        layers[label] = Features(shapes, table, stated_crs(meta["crs"]))
     return layers
+
+
+def _with_keys(columns: dict[str, list[str]], primary: str, keys: Any) -> dict[str, list[str]]:
+    """GDAL keeps a table's primary key apart from its fields, though users know it as the id."""
+    cells = [str(number) for number in keys.tolist()]
+    if key(primary) == "id" and primary not in columns:
+        return {primary: cells, **columns}
+    has_ids = any(key(header) in SYNONYMS["id"] | {"id"} for header in columns)
+    counted = (keys == np.arange(len(keys))).all()  # by GDAL, in a file that has no keys
+    return columns if has_ids or counted else {"id": cells, **columns}
 
 
 def _chosen(layers: dict[str, Features], name: str, suffix: str, areas: bool) -> Features:
@@ -153,7 +174,7 @@ def _chosen(layers: dict[str, Features], name: str, suffix: str, areas: bool) ->
         layers = polygons or {t: f for t, f in layers.items() if t != "waypoints"} or layers
     if len(layers) == 1:
         return next(iter(layers.values()))
-    if suffix in (".kml", ".kmz"):  # GDAL makes a layer of each folder
+    if suffix in _KML:  # GDAL makes a layer of each folder
         return _joined(list(layers.values()))
     usual = "waypoints" if suffix == ".gpx" else "sites"
     if usual in layers and not areas:
