@@ -8,10 +8,13 @@ import numpy as np
 from ...solvers.errors import InputError
 from ...solvers.grid import Floats
 from .plan import Alternative, Plan
+from .style import log_ticks, number
 
 # An ellipse chart spans at most this many times the first design's ellipse, which would
 # otherwise shrink to a dot beside that of a nearly singular rival.
 WIDEST_VIEW = 5.0
+# For the same reason, standard errors beyond this many times the plan's are drawn at the edge.
+WIDEST_RATIO = 50.0
 
 
 def ellipse(covariance: Floats | None, pair: Sequence[int], level: float = 0.95) -> Floats | None:
@@ -60,6 +63,16 @@ def error_ratios(plan: Plan) -> Floats:
     with np.errstate(divide="ignore", invalid="ignore"):
         ratios = errors / errors[0]
     return np.where(np.isfinite(ratios) & (ratios > 0), ratios, np.nan)
+
+
+def ratio_chart(plan: Plan) -> tuple[Floats, tuple[float, float], dict[float, str]]:
+    """The `error_ratios` as they are drawn, with the limits and the labels of their axis."""
+    ratios = error_ratios(plan).clip(1 / WIDEST_RATIO, WIDEST_RATIO)
+    low, high = np.nanmin(ratios) / 1.15, np.nanmax(ratios) * 1.15
+    signs = {WIDEST_RATIO: "≥", 1 / WIDEST_RATIO: "≤"}
+    ticks = {tick: f"{number(tick)}×" for tick in log_ticks(low, high)}
+    edges = {edge: f"{sign}{number(edge)}×" for edge, sign in signs.items() if low < edge < high}
+    return ratios, (low, high), ticks | edges
 
 
 def spot(design: Alternative) -> tuple[float, float] | None:

@@ -6,9 +6,12 @@ it still has that hash, so no edit can go unnoticed, whatever program saved it.
 
 import hashlib
 import itertools
+import os
 import re
-import tempfile
+import shutil
+import uuid
 from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -30,26 +33,41 @@ _OURS = re.compile(
 
 def write_plan(plan: Plan, folder: Path) -> list[Path]:
     """Write every output. All are made aside first, so a failure leaves the folder as it was."""
-    with writing(folder):
-        folder.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".fieldplan-", dir=folder) as scratch:
-            stage = Path(scratch)
-            _write_data(plan, stage)
-            moves = _Moves(folder, inputs=set(plan.inputs.values()))
-            for name in sorted(file.name for file in stage.iterdir()):
-                moves.place(name, _hash(stage / name))
-            moves.place(REPORT)
-            moves.place(RESULT)
-            doubts = [*geography.doubts(plan), *moves.notes()]
-            plan = replace(plan, warnings=list(dict.fromkeys([*plan.warnings, *doubts])))
-            plan_report(plan, moves.targets).write(stage / REPORT)
-            names = {name: target for name, target in moves.targets.items() if name != RESULT}
-            hashes = {target: _hash(stage / name) for name, target in names.items()}
-            write_json(stage / RESULT, result.document(plan, hashes))
-            written = moves.carry_out(stage)
+    with writing(folder), _stage(folder) as stage:
+        _write_data(plan, stage)
+        moves = _Moves(folder, inputs=set(plan.inputs.values()))
+        for name in sorted(file.name for file in stage.iterdir()):
+            moves.place(name, _hash(stage / name))
+        moves.place(REPORT)
+        moves.place(RESULT)
+        doubts = [*geography.doubts(plan), *moves.notes()]
+        plan = replace(plan, warnings=list(dict.fromkeys([*plan.warnings, *doubts])))
+        plan_report(plan, moves.targets).write(stage / REPORT)
+        names = {name: target for name, target in moves.targets.items() if name != RESULT}
+        hashes = {target: _hash(stage / name) for name, target in names.items()}
+        write_json(stage / RESULT, result.document(plan, hashes))
+        written = moves.carry_out(stage)
     for doubt in doubts:
         warn(doubt)
     return written
+
+
+@contextmanager
+def _stage(folder: Path) -> Iterator[Path]:
+    """A scratch folder inside `folder`. Where the system has locks, other runs wait their turn."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with ExitStack() as cleanup:
+        with suppress(ImportError, OSError):  # Windows, and some network drives.
+            import fcntl
+
+            handle = os.open(folder, os.O_RDONLY)
+            cleanup.callback(os.close, handle)
+            fcntl.flock(handle, fcntl.LOCK_EX)
+        # Not tempfile's: on Windows, files moved out of its folders stay private to their owner.
+        stage = folder / f".fieldplan-{uuid.uuid4().hex[:12]}"
+        stage.mkdir()
+        cleanup.callback(shutil.rmtree, stage, ignore_errors=True)
+        yield stage
 
 
 def _write_data(plan: Plan, stage: Path) -> None:

@@ -99,7 +99,7 @@ def plot_field(
     west, south, east, north = landscape.grid.bounds
     box = (west, east, south, north)
     image = ax.imshow(shown, colours, scale, extent=box, origin="upper", interpolation="nearest")
-    ax.figure.colorbar(image, ax=ax, label=literal(label), shrink=0.85)
+    _colour_bar(ax, image, literal(label))
     _frame(ax, landscape.grid.bounds)
     return ax
 
@@ -110,6 +110,7 @@ def plot_information(plan: Plan, ax: Axes | None = None) -> Axes:
     ax, candidates = axes_or_new(ax), plan.candidates
     if plan.landscape is not None:
         _show(ax, scene.ground(plan.landscape, bare=True))
+    _draw(ax, plan.sites.take(~plan.sites.is_trap), COLOURS[1], 0, 6)
     shares = scene.shares_of_best(plan.information)
     palette = scene.shades(INFORMATION_RAMP)
     if len(candidates) > scene.MOST_MARKS:
@@ -117,11 +118,19 @@ def plot_information(plan: Plan, ax: Axes | None = None) -> Axes:
     else:
         fills = np.array(["#bbbbbb", *palette])[scene.shade_of(shares)]
         _draw(ax, candidates, fills, np.clip(9000 / len(candidates), 8, 60), 3)
-    ax.scatter(*plan.sites.xy.T, s=150, facecolors="none", edgecolors=COLOURS[1], lw=2, zorder=4)
+    ringed = plan.sites.is_trap | (len(candidates) > scene.MOST_MARKS)
+    ax.scatter(
+        *plan.sites.xy[ringed].T, s=150, facecolors="none", edgecolors=COLOURS[1], lw=2, zorder=4
+    )
     bar = ScalarMappable(colors.Normalize(0, 100), colors.ListedColormap(palette))
-    ax.figure.colorbar(bar, ax=ax, label="information, % of the best candidate's", shrink=0.85)
+    _colour_bar(ax, bar, "information, % of the best candidate's")
     _frame(ax, scene.extent(plan.landscape, [candidates, plan.sites], []))
     return ax
+
+
+def _colour_bar(ax: Axes, scale: ScalarMappable, label: str) -> None:
+    """A bar as tall as the map itself, whatever the map's shape."""
+    ax.figure.colorbar(scale, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label=label)
 
 
 def _show(ax: Axes, picture: scene.Picture) -> None:
@@ -147,8 +156,9 @@ def _draw(ax: Axes, sites: Sites, colour: Any, area: float, width: float, name: 
 
 
 def _label(ax: Axes, sites: Sites) -> None:
-    for name, (x, y) in zip(sites.ids, sites.xy, strict=True):
-        text = ax.annotate(literal(name), (x, y), (5, 4), textcoords="offset points", size=8)
+    for name, spot, away in zip(sites.ids, *scene.label_spots(sites), strict=True):
+        offset = (4, 8 * round(away[1]) - 3) if away.any() else (5, 4)
+        text = ax.annotate(literal(name), spot, offset, textcoords="offset points", size=8)
         text.set(path_effects=_HALO, zorder=5)
 
 

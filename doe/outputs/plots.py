@@ -13,7 +13,7 @@ from ...solvers.grid import Floats
 from . import comparison
 from .figures import axes_or_new, literal
 from .plan import Plan
-from .style import COLOURS, DASHES, INK, log_ticks, number
+from .style import COLOURS, DASHES, INK
 from .units import travel_scale
 
 _MARKERS = "osD^vPX"
@@ -75,7 +75,8 @@ def plot_ellipses(
     ax.plot(*centre, "+", color=INK)
     xlim, ylim = (centre + np.outer([-1, 1], comparison.reach(outlines))).T
     ax.set(xlim=xlim, ylim=ylim, xlabel=literal(pair[0]), ylabel=literal(pair[1]))
-    ax.locator_params(nbins=5)
+    ax.locator_params(nbins=4)
+    ax.ticklabel_format(useOffset=False)
     if legend:
         ax.legend(fontsize="small")
     return ax
@@ -129,19 +130,18 @@ def plot_plan_front(plan: Plan, ax: Axes | None = None) -> Axes:
 
 
 def plot_standard_errors(plan: Plan, ax: Axes | None = None) -> Axes:
-    ratios = comparison.error_ratios(plan)
-    if np.isnan(ratios).all():
+    if np.isnan(comparison.error_ratios(plan)).all():
         raise InputError("this plan holds no standard errors")
+    ratios, limits, ticks = comparison.ratio_chart(plan)
     ax, rows = axes_or_new(ax), np.arange(len(plan.parameters))
     for series, design in enumerate(plan.compared):
         offset = 0.5 * ((series + 0.5) / len(ratios) - 0.5)
         label = literal(design.name) + " (not estimable)" * bool(np.isnan(ratios[series]).all())
         ax.plot(ratios[series], rows + offset, **_look(series) | {"linestyle": ""}, label=label)
     ax.axvline(1, color=COLOURS[0], lw=0.8)
-    low, high = np.nanmin(ratios) / 1.15, np.nanmax(ratios) * 1.15
-    ax.set(xscale="log", xlim=(low, high), ylim=(len(rows) - 0.5, -0.5))
-    ax.set_xlabel(f"standard error, as a multiple of that of {plan.design.name}")
-    ax.set_xticks(ticks := log_ticks(low, high), [f"{number(tick)}×" for tick in ticks])
+    ax.set(xscale="log", xlim=limits, ylim=(len(rows) - 0.5, -0.5))
+    ax.set_xlabel(f"standard error, relative to {plan.design.name}")
+    ax.set_xticks(list(ticks), list(ticks.values()))
     ax.set_yticks(rows, [literal(name) for name in plan.parameters])
     ax.minorticks_off()
     ax.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)

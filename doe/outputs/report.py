@@ -47,6 +47,8 @@ def _sites(report: Report, plan: Plan) -> None:
         shown = len(plan.candidates) <= scene.MOST_MARKS
         caption += f" The study has {counted(len(plan.candidates), 'candidate')}"
         caption += "." if shown else ", too many to draw."
+    if plan.base_camp is not None:
+        caption += " The base camp is at x = {:.8g}, y = {:.8g}.".format(*plan.base_camp)
     report.add(_figure(Markup().join(svg_maps.site_map(plan, plan.design)), caption))
     system = "Coordinates are the map's own; its coordinate system is not known."
     if crs:

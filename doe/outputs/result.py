@@ -164,15 +164,16 @@ def read_document(path: PathLike) -> dict[str, Any]:
         raise InputError("is not UTF-8 text; expected the result.json of a design") from None
     except (ValueError, RecursionError) as error:
         raise InputError(f"is damaged or is not JSON ({error}); run the design again") from None
-    if not isinstance(content, dict) or not {"format", "sites"} <= content.keys():
-        found = f"the fields {listed(content)}" if isinstance(content, dict) else "no fields"
-        raise InputError(f"expected a design's result, with `format` and `sites`; found {found}")
-    found = content["format"]
+    fields = content if isinstance(content, dict) else {}
+    found = fields.get("format", FORMAT)
     if found != FORMAT:
         newer = isinstance(found, int) and found > FORMAT
         advice = "; a newer fieldplan wrote it, so upgrade" if newer else ""
         raise InputError(f"expected format {FORMAT}; found format {found!r}{advice}")
-    return content
+    if not {"format", "sites"} <= fields.keys():
+        found = f"the fields {listed(fields)}" if fields else "no fields"
+        raise InputError(f"expected a design's result, with `format` and `sites`; found {found}")
+    return fields
 
 
 def read_result(path: PathLike) -> SavedDesign:

@@ -117,6 +117,17 @@ def stops(walk: Walk, sites: Sites) -> list[Floats]:
     return found
 
 
+def label_spots(sites: Sites) -> tuple[Floats, Floats]:
+    """Where each site's label belongs, and the way from there that leads away from the site.
+
+    A transect is labelled beyond an end, since its middle may lie close to its neighbours.
+    """
+    westward = (sites.ends[:, 0, 0] > sites.ends[:, 1, 0])[:, None]
+    spots = np.where(westward, sites.ends[:, 0], sites.ends[:, 1])
+    away = spots - sites.xy
+    return spots, away / np.hypot(*away.T).clip(1e-300)[:, None]
+
+
 def path_of(walk: Walk, sites: Sites, base_camp: Sequence[float] | None) -> Floats:
     """The closed line that a crew follows; empty for a crew with no sites."""
     if walk.path is not None:

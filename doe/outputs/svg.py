@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import shapely
 from markupsafe import Markup, escape
 from numpy.typing import ArrayLike
 
@@ -62,7 +63,7 @@ def canvas(width: float, height: float, label: str, *parts: Markup, role: str = 
 
 
 def _pairs(points: ArrayLike) -> list[str]:
-    rounded = np.reshape(points, (-1, 2)).clip(-1e5, 1e5).round(1)
+    rounded = np.reshape(points, (-1, 2)).round(1)
     return [f"{x:g},{y:g}" for x, y in rounded.tolist()]
 
 
@@ -172,11 +173,10 @@ class Frame(NamedTuple):
         across, up = self.x.share(x) * (right - left), self.y.share(y) * (bottom - top)
         return np.column_stack([left + across, bottom - up])
 
-    def clipped(self, *parts: Markup) -> Markup:
-        left, top, right, bottom = self.box
-        size = {"width": right - left, "height": bottom - top}
-        view = f"{left} {top} {right - left} {bottom - top}"
-        return tag("svg", *parts, x=left, y=top, **size, viewBox=view)
+    def cut(self, line: ArrayLike) -> list[Floats]:
+        """The pieces of a line that lie in the box, in pixels."""
+        inside = shapely.clip_by_rect(shapely.LineString(self(line)), *self.box)
+        return [shapely.get_coordinates(piece) for piece in shapely.get_parts(inside)]
 
     def axes(self, most: int = 6) -> Markup:
         """The grid lines, the border and the labels."""

@@ -9,7 +9,7 @@ from markupsafe import Markup
 from ...solvers.errors import listed
 from . import comparison, scene, svg
 from .plan import Alternative, EffortCurve, Plan
-from .style import COLOURS, INK, linear_ticks, log_ticks, number, percent
+from .style import COLOURS, INK, linear_ticks, number, percent
 from .svg import KEY_LINE, KEY_POINT, Axis, Frame, tag
 from .svg_maps import Map
 from .units import travel_scale, travelled
@@ -22,12 +22,11 @@ MOST_SITES_DRAWN = 3000
 
 def errors_chart(plan: Plan) -> Markup:
     """Each design's standard errors as multiples of the plan's; empty with nothing to compare."""
-    ratios, names = comparison.error_ratios(plan), list(plan.parameters)
-    if np.isnan(ratios[1:]).all():
+    if np.isnan(comparison.error_ratios(plan)[1:]).all():
         return Markup()
-    low, high = np.nanmin(ratios) / 1.15, np.nanmax(ratios) * 1.15
-    title = f"standard error, as a multiple of that of {plan.design.name}"
-    x = Axis(low, high, title, True, {tick: f"{number(tick)}×" for tick in log_ticks(low, high)})
+    ratios, limits, ticks = comparison.ratio_chart(plan)
+    names, title = list(plan.parameters), f"standard error, relative to {plan.design.name}"
+    x = Axis(*limits, title, log=True, ticks=ticks)
     labels = {float(row): svg.shortened(name, 18) for row, name in enumerate(names)}
     left, bottom = 16 + 7 * max(map(len, labels.values())), 6 + 32 * len(names)
     frame = Frame(x, Axis(len(names) - 0.5, -0.5, ticks=labels), (left, 6, 600, bottom))
@@ -57,11 +56,11 @@ def ellipse_panels(plan: Plan) -> Markup:
         curves = []
         for series, outline in reversed(list(enumerate(outlines))):
             if outline is not None:
-                curves.append(svg.series_line([frame(centre + outline)], series))
+                curves.append(svg.series_line(frame.cut(centre + outline), series))
                 drawn.add(series)
-        inside = frame.clipped(*curves, svg.dots(frame(centre), INK, 3))
+        curves.append(svg.dots(frame(centre), INK, 3))
         label = f"Confidence ellipses of {x.title} and {y.title}"
-        panels.append(svg.canvas(width, height, label, frame.axes(4), inside))
+        panels.append(svg.canvas(width, height, label, frame.axes(4), *curves))
     entries = [(designs[i].name, svg.series_line(KEY_LINE, i)) for i in sorted(drawn)]
     return svg.key(entries) + tag("div", *panels, class_="panels many") if panels else Markup()
 

@@ -98,13 +98,17 @@ class Map:
 
     def _labels(self, design: Alternative) -> Markup:
         """Each id at the corner of its site where it covers least."""
-        points = self.frame(design.sites.xy)
+        spots, away = scene.label_spots(design.sites)
+        points = self.frame(spots)
         taken = [(x - 5, y - 5, x + 5, y + 5) for x, y in points]
         labels = []
-        for name, count, (x, y) in zip(design.sites.ids, design.replicates, points, strict=True):
+        rows = zip(design.sites.ids, design.replicates, points, away, strict=True)
+        for name, count, (x, y), (east, north) in rows:
             words = svg.shortened(name, 16) + (f" ×{count}" if count > 1 else "")
             width = 7.4 * len(words)
             lefts, tops = (x + 6, x - 6 - width), (y - 16, y + 4, y - 6)
+            if east or north:
+                tops = (y - 6 - 10 * round(north), *tops)
             boxes = np.array([(a, b, a + width, b + 12) for b in tops for a in lefts])
             others = np.array(taken)
             low = np.maximum(boxes[:, None, :2], others[:, :2])
@@ -173,6 +177,8 @@ def information_map(plan: Plan, sites: Sites, information: Floats) -> Markup:
     sheet, parts = Map(plan, 480, [plan.design]), []
     if plan.landscape is not None:
         parts.append(sheet.image(scene.ground(plan.landscape, bare=True)))
+    if not plan.sites.is_trap.all():
+        parts.append(sheet.shapes(plan.sites, ~plan.sites.is_trap, COLOURS[1], 0, 9))
     shares, palette = scene.shares_of_best(information), scene.shades(INFORMATION_RAMP)
     if len(sites) > scene.MOST_MARKS:
         parts.append(sheet.image(scene.binned(sites.xy, shares, INFORMATION_RAMP)))
@@ -180,15 +186,16 @@ def information_map(plan: Plan, sites: Sites, information: Floats) -> Markup:
         levels, size = scene.shade_of(shares), float(np.clip(330 / np.sqrt(len(sites)), 5, 13))
         for level in np.unique(levels):
             colour = palette[level - 1] if level else "#bbb"
-            parts.append(sheet.shapes(sites, levels == level, colour, size, size / 2.4))
+            parts.append(sheet.shapes(sites, levels == level, colour, size, size / 2.8))
 
     def rings(points: Floats, radius: float) -> Markup:
         circles = [tag("circle", cx=x, cy=y, r=radius) for x, y in points]
         under = tag("g", *circles, stroke="#fff", stroke_width=4)
         return tag("g", under, *circles, fill="none", stroke=COLOURS[1], stroke_width=2)
 
-    parts.append(rings(sheet.frame(plan.sites.xy), 10 if len(plan.sites) <= 60 else 5))
-    entries = [("chosen site", rings(np.array(KEY_POINT, float), 5))]
+    ringed = plan.sites.is_trap | (len(sites) > scene.MOST_MARKS)
+    parts.append(rings(sheet.frame(plan.sites.xy[ringed]), 10 if len(plan.sites) <= 60 else 5))
+    entries = [("chosen sites are outlined", rings(np.array(KEY_POINT, float), 5))]
     for share in (0, 0.25, 0.5, 0.75, 1):
         colour = palette[scene.shade_of(np.array(share)) - 1]
         entries.append((f"{100 * share:.0f}\xa0%", _swatch(colour)))

@@ -97,15 +97,13 @@ def field_sheet(plan: Plan) -> Columns:
         columns["replicate"] = replicates
     instants = (visits.start == visits.end).all()
     times = {"time": visits.start} if instants else {"start": visits.start, "end": visits.end}
-    for name, column in times.items():
-        columns[name] = _times(plan, column)
+    columns |= {name: column.tolist() for name, column in times.items()}
+    if plan.calendar is not None:
+        for name, column in times.items():
+            dates = [plan.calendar.text(time) for time in column]
+            columns["date" if instants else f"{name}_date"] = dates
     blank = [None] * len(visits)
     return {**columns, "value": blank, "effort": visits.effort.tolist(), "notes": blank}
-
-
-def _times(plan: Plan, times: Floats) -> list[Any]:
-    """Dates in place of times, so that correcting a visit's date cannot leave a stale time."""
-    return [plan.calendar.text(time) for time in times] if plan.calendar else times.tolist()
 
 
 def replacement_columns(plan: Plan) -> Columns:

@@ -88,13 +88,13 @@ def _precision(plan: Plan) -> Iterator[str]:
     values = plan.parameters
     if found:
         each = [
-            f"{name} to within ±{number(margin, 2)}"
-            + (f" ({percent(margin / abs(values[name]))} of its value)" if values[name] else "")
+            f"{name} to ±{number(margin, 2)}"
+            + (f" ({percent(margin / abs(values[name]))})" if values[name] else "")
             for name, margin in found.items()
         ]
         yield (
-            "If the model and its values are right, expect to estimate, with 95\xa0% confidence, "
-            f"{_joined(each, 8)}."
+            f"If the model and its values are right, expect to estimate {_joined(each, 8)}, "
+            "with 95\xa0% confidence."
         )
     if weak := [name for name, margin in found.items() if 0 < abs(values[name]) < margin]:
         yield f"That is too rough to tell {_joined(weak)} from zero."
@@ -111,7 +111,7 @@ def _standing(plan: Plan) -> Iterator[str]:
         if np.isfinite(ratios).any():
             low, high = percent(np.nanmin(ratios)), percent(np.nanmax(ratios))
             span = low if low == high else f"{low} to {high}"
-            yield f"Its standard errors would be {span} of yours."
+            yield f"That design's standard errors would be {span} of yours."
         if plan.optimum.tours:
             yield f"Its tour would be {travelled(plan, plan.optimum.tour_length)}."
     elif gain is not None and not plan.proven_optimal:
@@ -119,7 +119,7 @@ def _standing(plan: Plan) -> Iterator[str]:
     best = f"of this size, by the {plan.criterion} criterion"
     bound = plan.efficiency_bound
     if plan.proven_optimal:
-        yield f"This design is proven to be the best that the study allows {best}."
+        yield f"It is proven that the study allows no better design {best}."
     elif bound is not None and bound > 0:
         least = number(math.floor(1000 * bound + 1e-9) / 10)  # A lower bound is never rounded up.
         yield f"This design is at least {least}\xa0% as efficient as the best possible {best}."
@@ -197,13 +197,16 @@ def _aligned(table: Table) -> str:
     )
 
 
+def _wrapped(text: str) -> str:
+    """Our own signs become ASCII, for consoles and pipes in any encoding."""
+    text = text.replace("±", "+/-").replace("…", "...")
+    return textwrap.fill(text, 79, break_on_hyphens=False, break_long_words=False)
+
+
 def as_text(plan: Plan) -> str:
     """The summary, the standard errors and the warnings, in lines that fit a terminal."""
-    paragraphs = [textwrap.fill(text, 79, break_on_hyphens=False) for text in summary(plan)]
-    parts = [title(plan), *paragraphs]
+    parts = [title(plan), *map(_wrapped, summary(plan))]
     if plan.covariance is not None:
         parts.append(_aligned(precision_table(plan, rivals=False)))
-    parts += [textwrap.fill(f"Warning: {text}", 79) for text in plan.warnings]
-    # Our own signs become ASCII, for consoles and pipes in any encoding.
-    signs = str.maketrans({"\xa0": " ", "±": "+/-", "–": "-", "…": "..."})
-    return printable("\n\n".join(parts).translate(signs))
+    parts += [_wrapped(f"Warning: {text}") for text in plan.warnings]
+    return printable("\n\n".join(parts).replace("\xa0", " "))
