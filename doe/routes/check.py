@@ -1,0 +1,48 @@
+"""A plain check of a design's tours. It shares only the cost of each leg with the search."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...solvers.errors import InfeasibleError
+from ...solvers.grid import Indices
+from ..search.constraints import Constraints
+from .crews import ROUND_OFF
+from .limited import limits_of
+from .travel import Tour, Travel
+
+
+def tour_violations(
+    constraints: Constraints, indices: Indices, tours: Sequence[Tour] | None = None
+) -> list[str]:
+    """One sentence for each way in which `tours` fail the design; without any, plan them."""
+    travel: Travel = constraints.travel
+    limits = limits_of(constraints)
+    if not tours:
+        try:
+            tours = travel.crews(indices, limits)
+        except InfeasibleError as error:
+            return [str(error)]
+    if len(tours) > len(limits):
+        return [f"there are {len(tours)} tours for {len(limits)} crews"]
+    found = []
+    if missed := set(indices.tolist()) - {int(site) for tour in tours for site in tour.order}:
+        found.append(f"no tour visits site {travel.names(sorted(missed))}")
+    for crew, (tour, limit) in enumerate(zip(tours, limits, strict=False)):
+        if not (length := _length(travel, tour)) <= limit * (1 + 2 * ROUND_OFF):
+            whose = f" of crew {crew + 1}" if len(limits) > 1 else ""
+            found.append(f"the tour{whose} is {length:g} long; max_tour is {limit:g}")
+    return found
+
+
+def _length(travel: Travel, tour: Tour) -> float:
+    stops = [(len(travel), False)] if travel.has_camp else []
+    stops += zip(tour.order.tolist(), tour.backwards.tolist(), strict=True)
+    parts = []
+    for (site, backwards), (following, turned) in zip(stops, stops[1:] + stops[:1], strict=True):
+        leave = travel.door[2 * site + (not backwards)]
+        enter = travel.door[2 * following + turned]
+        leg = travel.network.between(np.array([leave]), np.array([enter]))
+        parts += [travel.work[site], leg.item()]
+    return math.fsum(parts)

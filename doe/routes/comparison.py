@@ -1,0 +1,143 @@
+"""The designs that people draw without a model, to compare with the optimal one."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...models.sites import Sites
+from ...solvers.errors import InputError
+from ...solvers.grid import Flags, Floats, Indices
+from ..information import whole
+from ..search.constraints import Constraints
+from ..search.feasibility import feasible_rules
+from ..search.rules import Rules
+from .travel import Travel, coordinates
+
+Candidates = Travel | Sites | ArrayLike
+
+
+def _rules(candidates: Candidates, sites: int, constraints: Constraints | None) -> Rules:
+    travel = candidates if isinstance(candidates, Travel) else Travel(candidates)
+    constraints = replace(constraints or Constraints(), max_tour=None, crews=1)
+    if isinstance(candidates, Travel):
+        constraints = replace(constraints, travel=travel)
+    ids = None if travel.sites is None else travel.sites.ids
+    return feasible_rules(constraints, len(travel), whole(sites, "sites"), ids)
+
+
+def _xy(candidates: Candidates) -> Floats:
+    xy = candidates.xy if isinstance(candidates, Travel) else coordinates(candidates)
+    if xy is None:
+        raise InputError("this design needs coordinates; give `sites` to Travel.from_costs")
+    return xy
+
+
+def random_designs(
+    candidates: Candidates,
+    sites: int,
+    count: int = 100,
+    *,
+    constraints: Constraints | None = None,
+    seed: int = 0,
+) -> Indices:
+    """`count` random designs, as candidate indices of shape (count, sites).
+
+    `candidates` is a `Travel`, `Sites` or coordinates. Like the other designs for comparison,
+    these meet every constraint but `max_tour`, and leave out sites that cannot be reached.
+
+    >>> random_designs([[0, 0], [1, 0], [2, 0]], sites=2, count=5).shape
+    (5, 2)
+    """
+    rules, rng = _rules(candidates, sites, constraints), np.random.default_rng(seed)
+    free = np.flatnonzero((rules.upper > 0) & (rules.lower == 0))
+    extra = rules.most - len(rules.fixed)
+
+    def draw() -> Indices:
+        if rules.is_plain and extra <= len(free):
+            return np.sort(np.append(rules.fixed, rng.choice(free, extra, replace=False)))
+        return rules.random_design(rng)
+
+    designs = [draw() for _ in range(whole(count, "count", least=0))]
+    return np.array(designs, np.intp).reshape(-1, rules.most)
+
+
+def regular_design(
+    candidates: Candidates, sites: int, *, constraints: Constraints | None = None, seed: int = 0
+) -> Indices:
+    """A space-filling design: the candidates nearest the centres of a k-means partition.
+
+    >>> regular_design([[x, 0] for x in range(9)], sites=3)
+    array([1, 4, 7])
+    """
+    rules, xy = _rules(candidates, sites, constraints), _xy(candidates)
+    rng, fixed = np.random.default_rng(seed), xy[rules.fixed]
+    cover = xy[rng.permutation(np.flatnonzero(rules.upper > 0))[: max(2000, 20 * rules.most)]]
+    runs = [_k_means(cover, fixed, rules.most, rng) for _ in range(1 + 100 // rules.most)]
+    return _nearest(rules, xy, min(runs, key=lambda run: run[0])[1][len(fixed) :])
+
+
+def clustered_design(
+    candidates: Candidates,
+    sites: int,
+    *,
+    cluster_size: int = 3,
+    constraints: Constraints | None = None,
+    seed: int = 0,
+) -> Indices:
+    """Groups of `cluster_size` neighbouring candidates, at random places."""
+    rules, xy = _rules(candidates, sites, constraints), _xy(candidates)
+    size, extra = whole(cluster_size, "cluster_size"), rules.most - len(rules.fixed)
+    centres = np.random.default_rng(seed).permutation(np.flatnonzero(rules.upper > 0))
+    return _nearest(rules, xy, xy[centres[np.arange(extra) // size % len(centres)]])
+
+
+def _squares(a: Floats, b: Floats) -> Floats:
+    return (a[:, :1] - b[:, 0]) ** 2 + (a[:, 1:] - b[:, 1]) ** 2
+
+
+def _k_means(
+    cover: Floats, fixed: Floats, count: int, rng: np.random.Generator
+) -> tuple[float, Floats]:
+    """Lloyd's iteration from a k-means++ start, in which the first centres, `fixed`, stay put."""
+    centres = list(fixed) or [cover[rng.integers(len(cover))]]
+    gaps = _squares(cover, np.array(centres)).min(axis=1) + 1e-300
+    while len(centres) < count:
+        centres.append(cover[rng.choice(len(cover), p=gaps / gaps.sum())])
+        gaps = np.minimum(gaps, _squares(cover, centres[-1][None])[:, 0] + 1e-300)
+    points, owner = np.array(centres), None
+    for _ in range(50):
+        before, owner = owner, _squares(cover, points).argmin(axis=1)
+        if before is not None and np.array_equal(before, owner):
+            break
+        members = np.bincount(owner, minlength=count)
+        free = (members > 0) & (np.arange(count) >= len(fixed))
+        for axis in range(2):
+            points[free, axis] = np.bincount(owner, cover[:, axis], count)[free] / members[free]
+    return float(_squares(cover, points).min(axis=1).sum()), points
+
+
+def _nearest(rules: Rules, xy: Floats, targets: Floats) -> Indices:
+    """The fixed sites, and for each target the nearest candidate that the rules allow."""
+
+    def closest(target: Floats, design: Indices, allowed: Flags) -> np.intp:
+        unused = allowed & (rules.counts(design) == 0)
+        options = np.flatnonzero(unused if unused.any() else allowed)
+        return options[_squares(xy[options], target[None]).argmin()]
+
+    first = len(rules.fixed)
+    design = rules.complete(rules.fixed, lambda d, free: closest(targets[len(d) - first], d, free))
+    if design is not None:
+        return design
+    # The rules are tight, so move the sites of a design that obeys them, one at a time.
+    assert rules.example is not None
+    design = rules.example.copy()
+    waiting = list(range(len(design)))
+    for site in rules.fixed:
+        waiting.remove(next(k for k in waiting if design[k] == site))
+    for target in targets:
+        k = waiting.pop(int(_squares(xy[design[waiting]], target[None]).argmin()))
+        allowed = rules.can_swap(design)[k]
+        allowed[design[k]] = True
+        design[k] = closest(target, np.delete(design, k), allowed)
+    return np.sort(design)

@@ -1,0 +1,219 @@
+"""The Pareto front of efficiency against tour length, by Pareto local search."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ...solvers.errors import InfeasibleError, InputError
+from ...solvers.grid import Floats, Indices
+from ..criteria.criterion import Criterion, as_criterion
+from ..information import Information, whole
+from ..search.constraints import Constraints
+from ..search.optimize import Design, optimize
+from ..search.problem import prepare
+from .limited import limits_of, require_same_candidates
+from .pricing import Limits
+from .travel import Tour, Travel
+from .walker import TINY, Itinerary, Walker
+
+# A swap is priced with the other stops in their old order; a new order may save about this share.
+REORDERING = 0.03
+# Tours on the front with more stops than this are not put to the proof.
+PROVEN_STOPS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class FrontPoint:
+    """A design that no other design found beats on both efficiency and tour length.
+
+    `value` is the criterion's, `efficiency` is against the best design on the front, and `tours`
+    holds a tour for each crew.
+    """
+
+    indices: Indices
+    value: float
+    efficiency: float
+    tour_length: float
+    tours: tuple[Tour, ...] = field(repr=False)
+
+
+class _Archive:
+    """The plans within `limits` that no other dominates, by rising length and score."""
+
+    def __init__(self, limits: Limits) -> None:
+        self.limits = limits
+        self.plans: list[Itinerary] = []
+        self.lengths, self.scores = np.empty(0), np.array([-1e300])
+
+    def to_beat(self, length: Floats | float) -> Floats:
+        """The best score at each length or less."""
+        return self.scores[np.searchsorted(self.lengths, length * (1 + 1e-12), side="right")]
+
+    def offer(self, plan: Itinerary) -> None:
+        length = plan.length
+        if plan.score <= self.to_beat(length) - TINY or self.limits.excess(plan.lengths):
+            return
+        if plan.score <= self.to_beat(length * (1 - 2e-12)) + TINY:
+            return
+        first = int(np.searchsorted(self.lengths, length * (1 - 1e-12)))
+        last = max(first, int(np.searchsorted(self.scores[1:], plan.score + TINY, side="right")))
+        self.plans[first:last] = [plan]
+        self.lengths = np.concatenate([self.lengths[:first], [length], self.lengths[last:]])
+        self.scores = np.concatenate(
+            [self.scores[: first + 1], [plan.score], self.scores[last + 1 :]]
+        )
+
+    def best_within(self, length: float) -> Itinerary:
+        return self.plans[max(int(np.searchsorted(self.lengths, length, side="right")) - 1, 0)]
+
+
+def pareto_front(
+    information: Information,
+    travel: Travel,
+    sites: int | None,
+    *,
+    criterion: Criterion | str | None = None,
+    constraints: Constraints | None = None,
+    best: Design | None = None,
+    points: int = 100,
+    effort: float = 1.0,
+    seed: int = 0,
+) -> tuple[FrontPoint, ...]:
+    """What a shorter walk costs: the best design found for each tour length, shortest first.
+
+    Parameters
+    ----------
+    information, sites, criterion, constraints
+        As for `optimize`. Every point meets all the constraints, `max_tour` included.
+    travel
+        The travel among the same candidates. With several crews, their total length is traded.
+    best
+        The result of `optimize` for this problem, if it is at hand. Its criterion is then the
+        one used; otherwise the default is D.
+    points
+        The most points to return; those that add least to the front are left out.
+    effort
+        A multiple of the default amount of search.
+
+    >>> info = Information([[[1.0]], [[2.0]], [[1.5]], [[4.0]]])
+    >>> travel = Travel([[1, 0], [2, 0], [3, 0], [4, 0]], base_camp=(0, 0))
+    >>> [(p.tour_length, round(p.efficiency, 2)) for p in pareto_front(info, travel, 1)]
+    [(2.0, 0.25), (4.0, 0.5), (8.0, 1.0)]
+    """
+    require_same_candidates(travel, information.candidates)
+    whole(points, "points", least=2)
+    if not 0 < effort < np.inf:
+        raise InputError(f"effort must be a positive number; found {effort}")
+    constraints = constraints or Constraints()
+    if constraints.max_tour is not None and constraints.travel is not travel:
+        raise InputError("the front and max_tour must use the same Travel; found two")
+    constraints = replace(constraints, travel=travel)
+    if best is None:
+        best = optimize(
+            information, sites, criterion or "D", constraints=constraints, seed=seed, prove=False
+        )
+    elif criterion is not None and (name := as_criterion(criterion).name) != best.criterion.name:
+        raise InputError(f"criterion is {name}, but `best` was found by {best.criterion.name}")
+    problem = prepare(information, sites, best.criterion, constraints, seed)
+    limits = Limits(limits_of(constraints))
+    walker, archive = Walker(problem, travel, len(limits.each), seed), _Archive(limits)
+    if not problem.rules.holds(best.indices):
+        raise InputError("`best` does not meet these constraints, or has another number of sites")
+    tours = (constraints.max_tour is not None and best.tours) or (travel.tour(best.indices),)
+    top = walker.itinerary(best.indices, [travel.visits(tour) for tour in tours])
+    archive.offer(top)
+    if not archive.plans:
+        raise InfeasibleError(f"`best` needs a tour of {top.length:.6g}, which is over max_tour")
+    size = min(max(len(top.design), 8), 50)
+    _explore(walker, archive, effort * (15e3 * size**1.7 + walker.allowance))
+
+    exact = problem.objective.exact
+    final, found = _Archive(limits), {}
+    for plan in _thinned(archive.plans, points):
+        if (score := exact(plan.design)) > -np.inf:
+            true = tours if plan is top else tuple(_true_tour(walker, r) for r in plan.routes)
+            plan = Itinerary(plan.design, score, (), np.array([tour.length for tour in true]))
+            found[plan] = true
+            final.offer(plan)
+    return tuple(
+        FrontPoint(
+            plan.design,
+            problem.criterion.value(plan.score, information),
+            float(np.exp(plan.score - final.scores[-1])),
+            plan.length,
+            found[plan],
+        )
+        for plan in final.plans
+    )
+
+
+def _explore(walker: Walker, archive: _Archive, budget: float) -> None:
+    """Shorten the best design by stages, then mix rounds at random lengths with single swaps."""
+    walker.notice, rng, each = archive.offer, walker.rng, archive.limits.each
+    plan = archive.plans[-1]
+    longest = plan.length
+    for share in (0.8, 0.6, 0.4, 0.2, 0.0):
+        if plan.length > share * longest:
+            plan = walker.round(plan, Limits(each, share * longest))
+    expanded: set[Itinerary] = set()
+    tried: set[tuple[int, ...]] = set()
+    swapping, idle = 0.0, 0
+    # Single swaps fill in the front of a small design, but move a large one too little.
+    swap_share = min(0.6, 5 / len(plan.design))
+    while walker.work < budget and idle < 20 * len(walker.usable):
+        waiting = [plan for plan in archive.plans if plan not in expanded]
+        if waiting and swapping < swap_share * walker.work:
+            before, plan = walker.work, waiting[rng.integers(len(waiting))]
+            expanded.add(plan)
+            _offer_swaps(walker, archive, plan, tried)
+            swapping, idle = swapping + walker.work - before, 0
+            continue
+        target = rng.uniform(*np.sqrt(archive.lengths[[0, -1]] * [0.9, 1.1])) ** 2
+        for again in range(8):
+            if again and not walker.focused:
+                break
+            plan = archive.best_within(target)
+            walker.round(plan, Limits(each, target), everything=rng.random() < 0.2)
+        idle += 1
+
+
+def _offer_swaps(
+    walker: Walker, archive: _Archive, plan: Itinerary, tried: set[tuple[int, ...]]
+) -> None:
+    """Route each neighbour of `plan` that might join the front."""
+
+    def lead(gain: Floats, length: Floats, excess: Floats) -> Floats:
+        ahead = plan.score + gain - archive.to_beat(length * (1 - REORDERING)) - TINY
+        return np.where(excess <= REORDERING * length, np.minimum(ahead, 1e9), 0)
+
+    walker.focus(plan)
+    moves = walker.moves(plan, archive.limits, lead)
+    waiting = np.ones(len(moves.gain), bool)
+    for _ in range(40):
+        if not waiting.any():
+            break
+        waiting[k := int(waiting.argmax())] = False
+        design = [*plan.design.tolist(), -1, int(moves.added[k])]
+        design.remove(moves.removed[k])
+        if (key := tuple(sorted(design))) not in tried:
+            tried.add(key)
+            archive.offer(walker.moved(plan, *(int(column[k]) for column in moves[:3])))
+            waiting &= lead(moves.gain, moves.length, moves.excess) > 0
+            walker.work += 60
+
+
+def _thinned(plans: list[Itinerary], most: int) -> list[Itinerary]:
+    """Drop, one at a time, the inner point that alone dominates the least area."""
+    kept = np.arange(len(plans))
+    lengths = np.array([plan.length for plan in plans])
+    efficiencies = np.exp([plan.score - plans[-1].score for plan in plans])
+    while len(kept) > most:
+        areas = np.diff(lengths[kept])[1:] * np.diff(efficiencies[kept])[:-1]
+        kept = np.delete(kept, 1 + areas.argmin())
+    return [plans[k] for k in kept]
+
+
+def _true_tour(walker: Walker, route: Indices) -> Tour:
+    if len(route) <= PROVEN_STOPS:
+        return walker.travel.best_tour(route)
+    return walker.travel.following(walker.routed(route, 15 * len(route))[0], proven=False)
