@@ -26,7 +26,8 @@ def layers(plan: Plan) -> dict[str, Features]:
         columns = {"crew": list(busy), "length": [float(walk.length) for walk in busy.values()]}
         found["route"] = Features(np.array([shapely.LineString(p) for p in paths]), columns)
     if plan.base_camp is not None:
-        found["base_camp"] = Features(shapely.points([plan.base_camp]), {"name": ["base camp"]})
+        camp = np.array([shapely.Point(plan.base_camp)])
+        found["base_camp"] = Features(camp, {"name": ["base camp"]})
     return found
 
 

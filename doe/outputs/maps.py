@@ -90,7 +90,7 @@ def plot_field(
     if field.shape != landscape.grid.shape:
         raise InputError(f"expected values of shape {landscape.grid.shape}; found {field.shape}")
     shown = np.ma.masked_where(~(landscape.inside & np.isfinite(field)), field)
-    scale = colors.Normalize(*limits or ())
+    scale = colors.Normalize(*limits) if limits else colors.Normalize()
     positive = shown.compressed()[shown.compressed() > 0]
     if log and positive.size:
         low, high = limits or (max(positive.min(), 1e-6 * positive.max()), positive.max())

@@ -1,6 +1,7 @@
 """One offline HTML page, built from plain text, tables and figures."""
 
 import base64
+import re
 from collections.abc import Iterable, Sequence
 from functools import cache
 from numbers import Integral, Real
@@ -13,6 +14,8 @@ from markupsafe import Markup
 
 from .files import PathLike, installed_version, write_text
 from .style import number, printable
+
+_FIGURE = re.compile(r"[±+-]?(\d[\d,.e+-]*( to -?\d\S*)?(\s[^\d]{1,12})?|inf)|–|not estimable|")
 
 
 @cache
@@ -55,10 +58,8 @@ def table(header: Sequence[str], rows: Iterable[Sequence[Any]], caption: str = "
     for row in cells:
         if len(row) != len(header):
             raise ValueError(f"expected {len(header)} entries in each row; found {row}")
-    numeric = [
-        column > 0 and any(row[column].lstrip("±+-")[:1].isdigit() for row in cells)
-        for column in range(len(header))
-    ]
+    columns = [[row[i] for row in cells] for i in range(len(header))]
+    numeric = [i > 0 and all(map(_FIGURE.fullmatch, column)) for i, column in enumerate(columns)]
     return render("table.html", header=header, rows=cells, numeric=numeric, caption=caption)
 
 

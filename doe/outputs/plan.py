@@ -173,7 +173,7 @@ class Plan:
                 f"expected the sites in the order of the tours, {listed(walked)}; "
                 f"found {listed(ids)}"
             )
-        visited = {self.visits.sites.ids[site] for site in self.visits.site}
+        visited = {self.visits.sites.ids[int(site)] for site in self.visits.site}
         if odd := visited.symmetric_difference(ids):
             raise InputError(f"the visits and the chosen sites differ in {listed(sorted(odd))}")
         square = (len(self.parameters),) * 2

@@ -19,10 +19,10 @@ from .units import travel_scale
 _MARKERS = "osD^vPX"
 
 
-def _look(series: int) -> dict[str, Any]:
+def _look(series: int, **changes: Any) -> dict[str, Any]:
     """Colour, marker and dashes all differ, so that a chart also reads in grey."""
     i = series % len(COLOURS)
-    return {"color": COLOURS[i], "marker": _MARKERS[i], "linestyle": (0, DASHES[i])}
+    return {"color": COLOURS[i], "marker": _MARKERS[i], "linestyle": (0, DASHES[i]), **changes}
 
 
 def plot_ellipses(
@@ -71,7 +71,7 @@ def plot_ellipses(
     for series, (design, outline) in enumerate(zip(covariances, outlines, strict=True)):
         points = np.empty((0, 2)) if outline is None else centre + outline
         label = literal(design) + (" (not estimable)" if outline is None else "")
-        ax.plot(*points.T, **_look(series) | {"marker": ""}, lw=1.8, label=label)
+        ax.plot(*points.T, **_look(series, marker=""), lw=1.8, label=label)
     ax.plot(*centre, "+", color=INK)
     xlim, ylim = (centre + np.outer([-1, 1], comparison.reach(outlines))).T
     ax.set(xlim=xlim, ylim=ylim, xlabel=literal(pair[0]), ylabel=literal(pair[1]))
@@ -104,7 +104,7 @@ def plot_front(
         ax.step(*points.T, "o-", where="post", color=INK, lw=1, ms=4, label="Pareto front")
     for series, (name, point) in enumerate((marks or {}).items()):
         if point is not None:
-            look = _look(series) | {"linestyle": ""}
+            look = _look(series, linestyle="")
             ax.plot(*point, **look, ms=9, mec="white", label=literal(name), clip_on=False)
     unit = f" ({literal(length_unit)})" if length_unit else ""
     ax.set(xlabel=f"tour length{unit}", ylabel="efficiency", ylim=(0, None))
@@ -137,7 +137,7 @@ def plot_standard_errors(plan: Plan, ax: Axes | None = None) -> Axes:
     for series, design in enumerate(plan.compared):
         offset = 0.5 * ((series + 0.5) / len(ratios) - 0.5)
         label = literal(design.name) + " (not estimable)" * bool(np.isnan(ratios[series]).all())
-        ax.plot(ratios[series], rows + offset, **_look(series) | {"linestyle": ""}, label=label)
+        ax.plot(ratios[series], rows + offset, **_look(series, linestyle=""), label=label)
     ax.axvline(1, color=COLOURS[0], lw=0.8)
     ax.set(xscale="log", xlim=limits, ylim=(len(rows) - 0.5, -0.5))
     ax.set_xlabel(f"standard error, relative to {plan.design.name}")

@@ -56,7 +56,7 @@ def _sites(report: Report, plan: Plan) -> None:
     report.table(*words.site_table(plan), f"The sites in visiting order. {system}")
     if plan.optimum is not None:
         drawing = Markup().join(svg_maps.site_map(plan, plan.compared[1], 440))
-        report.heading("The best design found").add(_figure(drawing, "It has as many sites."))
+        report.heading("The best design found").add(_figure(drawing, "Its sites and route."))
 
 
 def _information(report: Report, plan: Plan) -> None:
@@ -114,7 +114,7 @@ def _travel(report: Report, plan: Plan) -> None:
     designs = [*plan.compared, *shown]
     rows = [
         [
-            design.name if i < len(plan.compared) else "on the front",
+            design.name if i < len(plan.compared) else "Pareto\xa0front",
             percent(design.efficiency),
             travelled(plan, design.tour_length),
             listed(design.sites.ids, 10),
@@ -124,7 +124,9 @@ def _travel(report: Report, plan: Plan) -> None:
     caption = "The designs compared."
     if len(shown) < len(front):
         caption += f" {len(shown)} of the front's {len(front)} are shown; result.json has them all."
-    report.table(["design", "efficiency", "tour", "sites"], rows, caption)
+    columns = 4 if len(plan.sites) <= 10 else 3  # Longer lists of sites are in result.json.
+    header = ["design", "efficiency", "tour", "sites"]
+    report.table(header[:columns], [row[:columns] for row in rows], caption)
 
 
 def _effort(report: Report, plan: Plan) -> None:

@@ -212,6 +212,8 @@ def _get(entry: Mapping[str, Any], key: str, kind: type, default: Any = None) ->
     value = entry.get(key)
     if value is None and default is not None:
         return default
+    if kind is int and type(value) is float and value.is_integer():
+        return int(value)
     if kind is float and type(value) in (int, float) and abs(value or 0) < 1e308:
         return float(value or 0)
     if kind is not float and type(value) is kind:

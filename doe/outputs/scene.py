@@ -104,7 +104,7 @@ def binned(xy: Floats, shares: Floats, ramp: Sequence[str]) -> Picture:
 
 def outlines(shape: shapely.Geometry) -> list[Floats]:
     """The vertices of each piece of a line, or each ring of a polygon."""
-    lines = shape.boundary if shapely.get_dimensions(shape) == 2 else shape
+    lines = shapely.boundary(shape) if shapely.get_dimensions(shape) == 2 else shape
     return [shapely.get_coordinates(part) for part in shapely.get_parts(lines)]
 
 

@@ -83,7 +83,7 @@ class Map:
         """A design's routes, base camp, sites and labels."""
         sites, parts = design.sites, []
         for crew, path in enumerate(self._lines(self._paths(design))):
-            parts += [svg.lines([path], "#fff", 4, opacity=0.7), svg.series_line([path], crew)]
+            parts += [svg.lines([path], "#fff", 4, opacity=0.85), svg.series_line([path], crew)]
             parts.append(_arrows(path, COLOURS[crew % len(COLOURS)]))
         if self.plan.base_camp is not None:
             x, y = self.frame(self.plan.base_camp)[0]

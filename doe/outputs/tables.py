@@ -79,7 +79,7 @@ def site_columns(plan: Plan, *, with_shapes: bool = True) -> Columns:
 def field_sheet(plan: Plan) -> Columns:
     """One row for each observation to make, round by round and in visiting order."""
     sites, visits = plan.sites, plan.visits
-    place = sites.index(visits.sites.ids[site] for site in visits.site)
+    place = sites.index(visits.sites.ids[int(site)] for site in visits.site)
     rows = np.lexsort((place, visits.end, visits.start))
     place, visits = place[rows], visits.take(rows)
     columns: Columns = {"id": [sites.ids[i] for i in place]}

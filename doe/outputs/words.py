@@ -67,7 +67,7 @@ def _when(plan: Plan) -> Iterator[str]:
     total = f"{counted(len(visits), 'observation')} in all"
     if len(planned) < len(rounds) * len(plan.sites):
         span = f"{scale}{moment(visits.start.min())} to {moment(visits.end.max())}"
-        yield f"The sites have different times, from {span}; the field sheet lists the {total}."
+        yield f"The sites have different times, from {span}; the field sheet lists them, {total}."
         return
     if all(start == end for start, end in rounds):
         how = "once" if len(rounds) == 1 else counted(len(rounds), "time")
@@ -117,18 +117,18 @@ def _standing(plan: Plan) -> Iterator[str]:
     elif gain is not None and not plan.proven_optimal:
         yield "The search found no design more efficient than yours."
     best = f"of this size, by the {plan.criterion} criterion"
-    bound = plan.efficiency_bound
+    bound, subject = plan.efficiency_bound, "This" if plan.optimum is None else "Your"
     if plan.proven_optimal:
         yield f"It is proven that the study allows no better design {best}."
     elif bound is not None and bound > 0:
         least = number(math.floor(1000 * bound + 1e-9) / 10)  # A lower bound is never rounded up.
-        yield f"This design is at least {least}\xa0% as efficient as the best possible {best}."
+        yield f"{subject} design is at least {least}\xa0% as efficient as any other {best}."
     elif plan.optimum is None:
         yield f"This is the best design found {best}; there is no proof that none is better."
     rivals = [r for r in plan.rivals if r.efficiency is not None and math.isfinite(r.efficiency)]
     if rivals:
         scores = [f"{percent(rival.efficiency)} ({rival.name})" for rival in rivals]
-        yield f"Against it, the efficiency of other designs is {_joined(scores)}."
+        yield f"Relative to {plan.design.name}, other designs score {_joined(scores)}."
 
 
 def _effort(plan: Plan) -> Iterator[str]:
