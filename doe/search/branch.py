@@ -94,10 +94,13 @@ class _Tree:
         self.nodes: list[_Node] = []
         self.tickets = itertools.count()
         self.work, self.undecided, self.deadline = 0.0, -np.inf, np.inf
-        # Scoring so many designs costs about as much as a few nodes.
         cost = len(objective.base) * (1 + len(objective.terms[0].transform[0]) / 8)
         self.cost = cost * (20 if objective.terms[0].summary in ("eigenvalue", "largest") else 2)
-        self.batch = int(np.clip(3e7 / self.cost, 200, 50_000))
+
+    @property
+    def batch(self) -> int:
+        """So many designs cost about as much to score as a few nodes do to solve."""
+        return int(np.clip(3e7 / self.cost, 200, 50_000))
 
     @property
     def bound(self) -> float:

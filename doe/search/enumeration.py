@@ -38,5 +38,5 @@ def completions(
             sets = np.column_stack([sets[parent], units[last]])
             sums = sums[parent] + worth[units[last]]
         limit -= len(sets)
-        found.append(sets)
+        found.append(sets if size or needed <= 0 else sets[:0])
     return found

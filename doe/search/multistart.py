@@ -12,6 +12,9 @@ from .relaxation import Relaxation, relax
 from .rules import Rules
 from .tabu import single_observations, walk
 
+# With fewer numbers than this to search, Python does most of the work and threads gain nothing.
+_WORTH_THREADS = 5e4
+
 
 def relax_rules(objective: Objective, rules: Rules) -> tuple[Limits, Relaxation]:
     """The relaxation of the whole problem, tightened where its weights crowd together."""
@@ -73,8 +76,7 @@ def best_design(
         design = pool[walk(part, local, vectors.take(pool, axis=1), design, steps, rng)]
         return walk(objective, rules, vectors, design, 100 * size, None)
 
-    # Threads gain nothing while Python, not a kernel, does most of the work.
-    workers = workers if part.rows.size > 5e4 else 1
+    workers = workers if part.rows.size > _WORTH_THREADS else 1
     best = first
     for design in run_each(run, range(starts), workers=workers, label="Searching"):
         if objective.score(design) > objective.score(best) + GAIN:
