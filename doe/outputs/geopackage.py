@@ -39,6 +39,7 @@ CREATE TABLE gpkg_geometry_columns (
     srs_id INTEGER NOT NULL REFERENCES gpkg_spatial_ref_sys (srs_id),
     z TINYINT NOT NULL, m TINYINT NOT NULL, PRIMARY KEY (table_name, column_name));
 """
+_LAST_CHANGE = "1970-01-01T00:00:00.000Z"  # Not today, so that a plan always gives the same bytes.
 _NO_SYSTEM = -1
 _OWN_SYSTEM = 100000
 # The definition that the standard asks for in every file, which spares the import of pyproj.
@@ -110,9 +111,8 @@ def _add_layer(database: sqlite3.Connection, name: str, layer: Features, system:
     marks = ", ?" * len(columns)
     database.executemany(f"INSERT INTO {name} VALUES (NULL{marks})", zip(*columns, strict=True))
     database.execute(
-        "INSERT INTO gpkg_contents (table_name, data_type, identifier, min_x, min_y, max_x, max_y,"
-        " srs_id) VALUES (?, 'features', ?, ?, ?, ?, ?, ?)",
-        (name, name, *shapely.total_bounds(layer.shapes).tolist(), system),
+        "INSERT INTO gpkg_contents VALUES (?, 'features', ?, '', ?, ?, ?, ?, ?, ?)",
+        (name, name, _LAST_CHANGE, *shapely.total_bounds(layer.shapes).tolist(), system),
     )
     database.execute(
         "INSERT INTO gpkg_geometry_columns VALUES (?, 'geom', ?, ?, 0, 0)", (name, kind, system)

@@ -15,6 +15,7 @@ from .tables import crews, directed_ends, lonlat
 from .units import time_unit, travelled
 
 Table = tuple[list[str], list[list[str]]]
+Period = tuple[float, float]
 _Z95 = 1.959964
 
 
@@ -55,27 +56,41 @@ def _where(plan: Plan) -> Iterator[str]:
         )
 
 
-def _when(plan: Plan) -> Iterator[str]:
+def _schedules(plan: Plan) -> list[list[Period]]:
+    """The distinct periods in which each site is sampled, in order."""
     visits = plan.visits
-    planned = set(zip(visits.site, visits.start, visits.end, strict=True))
-    rounds = sorted({(start, end) for _, start, end in planned})
+    found: dict[str, set[Period]] = {name: set() for name in plan.sites.ids}
+    for site, start, end in zip(visits.site, visits.start, visits.end, strict=True):
+        found[visits.sites.ids[int(site)]].add((start, end))
+    return [sorted(periods) for periods in found.values()]
 
+
+def _differ(schedules: Sequence[list[Period]]) -> bool:
+    return any(schedule != schedules[0] for schedule in schedules)
+
+
+def _times(plan: Plan, periods: Sequence[Period]) -> str:
     def moment(time: float) -> str:
-        return plan.calendar.text(time) if plan.calendar else f"{time:g}"
+        return plan.calendar.text(time) if plan.calendar else f"{time:.8g}"
 
+    times = [moment(a) if a == b else f"{moment(a)} to {moment(b)}" for a, b in periods]
+    times = times if len(times) <= 10 else [*times[:3], "…", times[-1]]
     scale = "" if plan.calendar else f"{time_unit(plan).removesuffix('s') or 'time'} "
-    total = f"{counted(len(visits), 'observation')} in all"
-    if len(planned) < len(rounds) * len(plan.sites):
-        span = f"{scale}{moment(visits.start.min())} to {moment(visits.end.max())}"
+    return scale + ", ".join(times)
+
+
+def _when(plan: Plan) -> Iterator[str]:
+    visits, schedules = plan.visits, _schedules(plan)
+    total, rounds = f"{counted(len(visits), 'observation')} in all", schedules[0]
+    if _differ(schedules):
+        span = _times(plan, [(visits.start.min(), visits.end.max())])
         yield f"The sites have different times, from {span}; the field sheet lists them, {total}."
         return
     if all(start == end for start, end in rounds):
         how = "once" if len(rounds) == 1 else counted(len(rounds), "time")
     else:
         how = f"over {counted(len(rounds), 'period')}"
-    times = [moment(a) if a == b else f"{moment(a)} to {moment(b)}" for a, b in rounds]
-    times = times if len(times) <= 10 else [*times[:3], "…", times[-1]]
-    yield f"Sample each {how} ({scale}{', '.join(times)}): {total}."
+    yield f"Sample each {how} ({_times(plan, rounds)}): {total}."
 
 
 def _precision(plan: Plan) -> Iterator[str]:
@@ -176,6 +191,8 @@ def site_table(plan: Plan) -> Table:
         columns["sampler"] = sites.samplers.tolist()
     if (plan.replicates > 1).any():
         columns["replicates"] = list(map(str, plan.replicates))
+    if _differ(schedules := _schedules(plan)):
+        columns["when"] = [_times(plan, periods) for periods in schedules]
     ends = directed_ends(plan)
     places = {"start ": ends[:, 0], "end ": ends[:, 1]} if sites.is_transect.any() else {}
     for prefix, xy in (places or {"": sites.xy}).items():

@@ -33,6 +33,12 @@ def test_a_new_run_leaves_nothing_of_the_old(plan, bare_plan, tmp_path):
     assert len(contents(tmp_path / "a" / "b")) == 6
 
 
+def test_the_same_plan_gives_the_same_bytes(mixed_plan, tmp_path):
+    mixed_plan.write(tmp_path / "one")
+    mixed_plan.write(tmp_path / "two")
+    assert contents(tmp_path / "one") == contents(tmp_path / "two")
+
+
 @pytest.mark.parametrize(
     "edit",
     [

@@ -64,6 +64,7 @@ def test_crews_replicates_dates_and_costs(plan, mixed_plan):
     assert "007 (2)" in text
     assert "2 round trips from the base camp, one for each crew or day: 4.2 km and 6.1 km" in text
     assert "different times, from day 0 to 5" in text
+    assert "<td>day 3</td>" in plan_report(mixed_plan, {}).html()
     assert "(2027-05-01 to 2027-05-06, " in said(plan, calendar=Calendar("2027-05-01"))
     assert "6,328 minutes" in said(plan, travel_unit="minutes")
 
