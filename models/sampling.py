@@ -44,7 +44,9 @@ def cell_weights(sites: Sites, landscape: Landscape) -> csr_array:
 def footprint(sites: Sites, site: int) -> shapely.Geometry:
     """The ground that a transect or a plot covers."""
     if sites.is_transect[site]:
-        return shapely.buffer(sites.shapes[site], sites.widths[site] / 2, 16, cap_style="flat")
+        return shapely.buffer(
+            sites.shapes[site], sites.widths[site] / 2, quad_segs=16, cap_style="flat"
+        )
     return sites.shapes[site]
 
 

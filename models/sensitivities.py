@@ -56,6 +56,7 @@ def predict_draws(
     *,
     cache: bool = True,
     workers: int | None = None,
+    scheduler: str | None = None,
     labels: Sequence[str] | None = None,
 ) -> Iterator[Prediction]:
     """Yield each draw's means, and their Jacobian by the estimated `parameters`.
@@ -73,7 +74,8 @@ def predict_draws(
         key = None
     work = partial(_predict, model, parameters, visits, key, not cache)
     jobs = list(zip(labels, draws, strict=True))
-    return run_each(work, jobs, workers=workers, label="sensitivities")
+    where = {"scheduler": scheduler} if scheduler else {}
+    return run_each(work, jobs, workers=workers, label="sensitivities", **where)
 
 
 def _predict(

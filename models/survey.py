@@ -11,11 +11,12 @@ from ..solvers.expression import ONE, Node, derivative, evaluate, substitute, wi
 from ..solvers.grid import Floats, Indices
 from .coefficients import class_definitions, require_values
 from .families import Family
-from .integrand import Integrand, surroundings_of
+from .integrand import Integrand
 from .interface import Population, Prediction, Probes, Values, Visits
 from .observation import Observation, Observations, by_sampler, planned_visits
 from .sampling import cell_weights
 from .sites import Sites
+from .surroundings import surroundings_of
 
 
 @dataclass(frozen=True, eq=False)

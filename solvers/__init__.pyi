@@ -8,3 +8,4 @@ from .optimiser import Local as Local
 from .optimiser import Minimum as Minimum
 from .optimiser import minimise as minimise
 from .parallel import run_each as run_each
+from .errors import did_you_mean as did_you_mean

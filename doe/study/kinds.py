@@ -6,7 +6,7 @@ from importlib import import_module
 from typing import Any
 
 from ...solvers.errors import InputError, collected_warnings, did_you_mean
-from .document import read_document
+from .document import Document, read_document
 from .schema import TopTable
 from .study import Study
 
@@ -28,7 +28,11 @@ def load_study(path: str | os.PathLike[str]) -> Study:
 
     Raises `InputError` for any mistake in them, naming the file and the key or row.
     """
-    document = read_document(path)
+    return study_of(read_document(path))
+
+
+def study_of(document: Document) -> Study:
+    """The study that a parsed file describes."""
     top = document.table(TopTable)
     kind = top.model.get("kind", "reaction-diffusion")
     if not isinstance(kind, str) or kind not in KINDS:

@@ -23,6 +23,7 @@ from .samplers import samplers_of
 from .schema import Settings
 
 if TYPE_CHECKING:
+    from ..information import Information
     from ..outputs.plan import Plan
 
 PathLike = str | os.PathLike[str]
@@ -100,6 +101,13 @@ class Study:
         if (plan := getattr(self.model, "visits", None)) is None:
             raise InputError("this model has no planned visits for sites other than its candidates")
         return plan(sites)
+
+    def information(
+        self, *, cache: bool = True, workers: int | None = None, scheduler: str | None = None
+    ) -> "Information":
+        """What each candidate would tell under each draw, for `optimize` and its kin."""
+        run = _verb("informing", "Run")(cache=cache, workers=workers, scheduler=scheduler)
+        return _verb("informing", "information_of")(self, run)[0]
 
     def design(
         self, *, cache: bool = True, workers: int | None = None, scheduler: str | None = None

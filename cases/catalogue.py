@@ -1,0 +1,69 @@
+"""Finding a case by its name."""
+
+import json
+import os
+import shutil
+import tempfile
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+from ..solvers import InputError, did_you_mean
+
+CASES = (
+    "carabid",
+    "horse",
+    "wolf",
+    "stonechat",
+    "yellowhammer",
+    "dove",
+    "dispersal",
+    "flora",
+    "crossbill",
+)
+PathLike = str | os.PathLike[str]
+
+
+def _module(name: str) -> Any:
+    if name not in CASES:
+        raise InputError(f"there is no case called {name!r}{did_you_mean(name, CASES)}")
+    return import_module(f".{name}", __package__)
+
+
+def run_case(
+    name: str, out: PathLike, *, data: PathLike | None = None, quick: bool = False
+) -> dict[str, dict[str, Any]]:
+    """Run a paper's study, write case.json and its pictures to `out`, and return its figures.
+
+    `data` is the folder of the case's real data, and `quick` asks for a small version.
+    """
+    module, out = _module(name), Path(out)
+    if data is not None and not Path(data).is_dir():
+        raise InputError(f"there is no data folder {data}")
+    module.run(out, None if data is None else Path(data), quick=quick)
+    return json.loads((out / "case.json").read_text("utf-8"))["figures"]
+
+
+def write_example(name: str, folder: PathLike) -> Path:
+    """Write a case's commented study and its data to `folder`, and return the study's path.
+
+    No file that is already there is changed.
+    """
+    module, folder = _module(name), Path(folder)
+    if not hasattr(module, "write_study"):
+        others = [other for other in CASES if hasattr(_module(other), "write_study")]
+        raise InputError(f"the case {name!r} has no example study; expected {', '.join(others)}")
+    with tempfile.TemporaryDirectory() as scratch:
+        study = module.write_study(Path(scratch)).relative_to(scratch)
+        for file in sorted(Path(scratch).iterdir()):
+            target = folder / file.name
+            if target.exists() and not (
+                target.is_file() and target.read_bytes() == file.read_bytes()
+            ):
+                raise InputError(
+                    f"{target} already exists and would be lost; choose another folder"
+                )
+        folder.mkdir(parents=True, exist_ok=True)
+        for file in Path(scratch).iterdir():
+            shutil.copyfile(file, folder / file.name)
+    return folder / study

@@ -1,0 +1,165 @@
+"""The commands. Nothing heavy is imported until one of them runs, so that help is instant."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from .. import cases, doe
+from .reporting import Refusal, reported
+
+_FILE = click.Path(path_type=Path)
+
+study_argument = click.argument("study", type=_FILE)
+out_option = click.option(
+    "--out", type=_FILE, required=True, metavar="DIR", help="Folder to write."
+)
+design_option = click.option(
+    "--design", type=_FILE, required=True, metavar="RESULT.json", help="The design's result file."
+)
+cache_option = click.option(
+    "--no-cache", is_flag=True, help="Compute afresh what is cached; compiled kernels are kept."
+)
+workers_option = click.option(
+    "--workers", type=click.IntRange(1), metavar="N", help="Cores to use; by default all."
+)
+scheduler_option = click.option(
+    "--scheduler", metavar="ADDRESS", help="A Dask scheduler whose workers do the solving."
+)
+
+
+def _require_folder(out: Path) -> None:
+    """Refuse, before any long work, a folder that could not be written."""
+    existing = next(path for path in (out, *out.absolute().parents) if path.exists())
+    if not existing.is_dir():
+        raise Refusal(f"--out: {existing} is a file; expected a folder")
+
+
+def _load(study: Path, out: Path) -> Any:
+    _require_folder(out)
+    return doe.load_study(study)
+
+
+def _written(result: Any, out: Path) -> str:
+    result.write(out)
+    return f"{result}\n\nWritten to {out}"
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="fieldplan", prog_name="fieldplan")
+def main() -> None:
+    """Plan an ecological survey from a map and a population model, then fit its data."""
+
+
+@main.command()
+@click.argument("words", nargs=-1, required=True, metavar="[EXAMPLE] DIR")
+@reported
+def init(words: tuple[str, ...]) -> str:
+    """Write a commented study with its data, to edit.
+
+    EXAMPLE is the name of a case, such as carabid (the default) or horse.
+    """
+    if len(words) > 2:
+        raise Refusal(f"expected an example's name and a folder; found {' '.join(words)}")
+    *example, folder = words
+    _require_folder(Path(folder))
+    path = cases.write_example(example[0] if example else "carabid", folder)
+    command = f"fieldplan design {path} --out {path.parent / 'plan'}"
+    return f"Wrote {path}. Edit it, then run:\n\n    {command}"
+
+
+@main.command()
+@study_argument
+@out_option
+@cache_option
+@workers_option
+@scheduler_option
+@reported
+def design(study: Path, out: Path, no_cache: bool, **where: Any) -> str:
+    """Choose the sites and route; write the field plan."""
+    return _written(_load(study, out).design(cache=not no_cache, **where), out)
+
+
+@main.command()
+@study_argument
+@click.argument("sites", type=_FILE)
+@out_option
+@cache_option
+@workers_option
+@scheduler_option
+@reported
+def evaluate(study: Path, sites: Path, out: Path, no_cache: bool, **where: Any) -> str:
+    """Score your own SITES against the optimal design."""
+    return _written(_load(study, out).evaluate(sites, cache=not no_cache, **where), out)
+
+
+@main.command()
+@study_argument
+@design_option
+@click.option("--seed", type=click.IntRange(0), default=0, show_default=True, metavar="N")
+@click.option("--out", type=_FILE, required=True, metavar="FILE.csv", help="Table to write.")
+@reported
+def simulate(study: Path, design: Path, seed: int, out: Path) -> str:
+    """Fill in a design's field sheet with random data."""
+    return _written(doe.load_study(study).simulate(design, seed=seed), out)
+
+
+@main.command()
+@study_argument
+@click.argument("observations", type=_FILE)
+@out_option
+@workers_option
+@reported
+def fit(study: Path, observations: Path, out: Path, workers: int | None) -> str:
+    """Estimate the parameters from a filled-in field sheet."""
+    return _written(_load(study, out).fit(observations, workers=workers), out)
+
+
+@main.command()
+@study_argument
+@design_option
+@out_option
+@click.option("--replicates", type=click.IntRange(2), metavar="N", help="Surveys to simulate.")
+@click.option("--seed", type=click.IntRange(0), metavar="N", help="By default the study's.")
+@cache_option
+@workers_option
+@scheduler_option
+@reported
+def check(study: Path, design: Path, out: Path, no_cache: bool, **options: Any) -> str:
+    """Test a design's promise by simulating and refitting."""
+    return _written(_load(study, out).check(design, cache=not no_cache, **options), out)
+
+
+@main.command()
+@study_argument
+@click.argument("observations", type=_FILE)
+@out_option
+@reported
+def identify(study: Path, observations: Path, out: Path) -> str:
+    """Estimate the parameters from mapped survey data."""
+    return _written(_load(study, out).identify(observations), out)
+
+
+@main.command()
+@click.argument("name")
+@out_option
+@click.option("--data", type=_FILE, metavar="DIR", help="The folder of the case's real data.")
+@click.option("--quick", is_flag=True, help="Run a small version.")
+@reported
+def case(name: str, out: Path, data: Path | None, quick: bool) -> str:
+    """Run a paper's study, and write its figures.
+
+    NAME is carabid, horse, wolf, stonechat, yellowhammer, dove, dispersal, flora or crossbill.
+    """
+    _require_folder(out)
+    figures = cases.run_case(name, out, data=data, quick=quick)
+    width = max(map(len, figures), default=0)
+    lines = [f"{'':<{width}}  {'ours':>12}  {'paper':>12}"]
+    for key, figure in figures.items():
+        lines.append(f"{key:<{width}}  {_cell(figure['ours'])}  {_cell(figure['paper'])}".rstrip())
+    return "\n".join([*lines, "", f"Written to {out}"])
+
+
+def _cell(value: Any) -> str:
+    text = f"{value:.6g}" if isinstance(value, float) else "" if value is None else str(value)
+    return text.rjust(12)

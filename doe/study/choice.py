@@ -1,0 +1,114 @@
+"""A study as a choice among candidates, and a chosen design in the terms of the outputs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...models.interface import Visits
+from ...solvers.errors import InfeasibleError
+from ...solvers.grid import Floats, Indices
+from ..criteria.criterion import Criterion
+from ..information import Information
+from ..outputs.plan import Alternative, Plan, Walk
+from ..precision import covariance
+from ..routes.travel import Tour, Travel
+from ..search.constraints import Constraints
+from .logistics import base_camp_of, travel_unit_of
+from .schema import LandscapeTable, TimeTable
+from .study import Study
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    """All that a search needs. `local` is the information at the best guess."""
+
+    study: Study
+    information: Information
+    local: Information
+    criterion: Criterion
+    constraints: Constraints
+    travel: Travel
+
+    def covariance(self, indices: ArrayLike) -> Floats:
+        """That of the estimates at the best guess; NaN for a parameter that is not estimable."""
+        matrix = covariance(self.local, indices)
+        return np.where(np.isfinite(matrix), matrix, np.nan)
+
+    def tours(self, indices: ArrayLike) -> Sequence[Tour]:
+        """The design's tours: one for each crew if they can share it, or else a single one."""
+        limits, crews = self.constraints.max_tour, self.constraints.crews
+        if limits is not None and crews > 1:
+            try:
+                return self.travel.crews(indices, np.broadcast_to(limits, crews).tolist())
+            except InfeasibleError:
+                pass
+        return (self.travel.tour(indices),)
+
+    def alternative(
+        self, indices: ArrayLike, tours: Sequence[Tour] = (), **details: Any
+    ) -> Alternative:
+        """A design with its tours and covariance."""
+        matrix = self.covariance(indices)
+        routed = in_visiting_order(self.study, indices, tours or self.tours(indices), **details)
+        return replace(routed, covariance=None if np.isnan(matrix).all() else matrix)
+
+
+def in_visiting_order(
+    study: Study, indices: ArrayLike, tours: Sequence[Tour], **details: Any
+) -> Alternative:
+    """The candidates at `indices` (a replicate repeats) along their `tours`."""
+    ids = study.candidates.ids
+    order = np.concatenate([tour.order for tour in tours]).astype(np.intp)
+    walks = [
+        Walk(
+            order=[ids[site] for site in tour.order],
+            length=tour.length,
+            path=tour.path,
+            backwards=[
+                ids[site] for site in np.asarray(tour.order)[np.flatnonzero(tour.backwards)]
+            ],
+        )
+        for tour in tours
+        if len(tour.order)
+    ]
+    replicates = np.bincount(np.asarray(indices))[order]
+    sites = study.candidates.take(order)
+    return Alternative(sites=sites, tours=walks, replicates=replicates, **details)
+
+
+def plan_of(study: Study, design: Alternative, **details: Any) -> Plan:
+    """The plan for a design among the study's candidates, with what the study itself supplies."""
+    document, values, visits = study.document, study.values, study.visits
+    rows: list[Indices] = [
+        np.flatnonzero(visits.site == site).repeat(count)
+        for site, count in zip(
+            study.candidates.index(design.sites.ids), design.replicates, strict=True
+        )
+    ]
+    planned = visits.take(np.concatenate(rows))
+    site = np.arange(len(rows)).repeat([len(part) for part in rows])
+    supplied: dict[str, Any] = {
+        "sites": design.sites,
+        "replicates": design.replicates,
+        "tours": design.tours,
+        "covariance": design.covariance,
+        "visits": Visits(design.sites, site, planned.start, planned.end, planned.effort),
+        "parameters": {name: values[name] for name in study.estimate},
+        "known": {name: value for name, value in values.items() if name not in study.estimate},
+        "draws": len(study.draws),
+        "landscape": study.landscape,
+        "candidates": study.candidates,
+        "base_camp": base_camp_of(study),
+        "calendar": study.calendar,
+        "length_unit": document.table(LandscapeTable, "landscape").unit,
+        "time_unit": document.table(TimeTable, "time").unit or "",
+        "travel_unit": travel_unit_of(study),
+        "title": document.data.get("title", ""),
+        "warnings": study.warnings,
+        "seed": study.settings.seed,
+        "inputs": dict(document.inputs),
+    }
+    return Plan(**supplied | details)

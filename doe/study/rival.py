@@ -1,0 +1,85 @@
+"""The second model of a DT design, fitted to what the first one predicts."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...models.interface import Prediction, Values
+from ...models.parameters import Parameter
+from ...models.sensitivities import observation_weights, without_round_off
+from ...solvers.errors import InputError, located, warn
+from ...solvers.grid import Floats
+from ...solvers.optimiser import Local, minimise
+from ...solvers.parallel import run_each
+from .document import Table
+from .informing import Run, by_candidate
+from .kinds import study_of
+from .study import Study
+
+
+class RivalTable(Table):
+    model: dict = {}
+    observation: dict = {}
+    parameters: dict
+
+
+def rival_of(study: Study) -> Study:
+    """The study with `[rival.model]` and `[rival.observation]` laid over its own tables."""
+    document = study.document
+    if "rival" not in document.data:
+        with document.at("design.criterion"):
+            raise InputError("DT tells two models apart, so it needs a [rival] table")
+    table = document.table(RivalTable, "rival")
+    data = {key: part for key, part in document.data.items() if key not in ("design", "rival")}
+    data["parameters"] = table.parameters
+    for key in ("model", "observation"):
+        if changes := getattr(table, key):
+            data[key] = {**data.get(key, {}), **changes}
+    with located("in the [rival] model"):
+        return study_of(replace(document, data=data))
+
+
+def discrimination(study: Study, draws: Sequence[Values], run: Run) -> dict[str, Floats]:
+    """The `discrepancy`, `rival_jacobian` and `weights` that `Criterion` needs for DT.
+
+    The rival is fitted by weighted least squares over all candidates; the criterion then refits it,
+    linearised, to each design.
+    """
+    rival, visits = rival_of(study), study.visits
+    names = rival.estimate
+    free = [given for given in rival.parameters.values() if isinstance(given, Parameter)]
+    start, lower, upper = np.array([(p.value, p.min, p.max) for p in free]).reshape(-1, 3).T
+
+    def predict(point: Floats) -> Prediction:
+        values = rival.values | dict(zip(names, point.tolist(), strict=True))
+        return without_round_off(
+            rival.model.predict(values, visits, names), rival.parameters, values
+        )
+
+    def compare(job: tuple[Values, Prediction]) -> list[Floats]:
+        values, (truth, _) = job
+        weights = observation_weights(study.model, visits, truth, values)
+
+        def misfit(point: Floats) -> Local:
+            mean, jacobian = predict(point)
+            gap, weighted = mean - truth, jacobian.T * weights
+            return Local(weights @ gap**2 / 2, weighted @ gap, weighted @ jacobian)
+
+        point = start
+        if names:
+            size = weights @ truth**2
+            best = minimise(misfit, start, lower, upper, tolerance=1e-12 * size, noise=1e-7 * size)
+            point = best.point
+            if not best.converged:
+                warn("the rival model's best fit was not found, so it may be told apart less well")
+        mean, jacobian = predict(point)
+        parts = truth - mean, jacobian if names else np.zeros((len(mean), 1)), weights
+        return [by_candidate(part, visits.site, len(visits.sites)) for part in parts]
+
+    jobs = list(zip(draws, run.predict(study, draws, visits), strict=True))
+    with study.document.at("rival"):
+        found: Any = list(run_each(compare, jobs, workers=run.workers, label="rival model"))
+    keys = ("discrepancy", "rival_jacobian", "weights")
+    return {key: np.array([parts[i] for parts in found]) for i, key in enumerate(keys)}

@@ -1,0 +1,83 @@
+"""What a formula sees at a site: its place, its layers and its attributes."""
+
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ..solvers.errors import InputError
+from ..solvers.expression import Node
+from ..solvers.grid import Floats, Grid, Indices
+from .interface import Probes, Visits
+from .landscape import Landscape, LayerSeries
+from .sampling import cell_weights
+from .sites import Sites
+
+
+def surroundings_of(
+    formula: Node,
+    visits: Visits,
+    visit: Indices,
+    probes: Probes,
+    xy: Floats,
+    landscape: Landscape,
+    classes: frozenset[str],
+) -> dict[str, Any]:
+    """The time, place, effort, layers and attributes that `formula` names, for each probe."""
+    known: dict[str, Any] = {"t": (probes.start + probes.end) / 2, "effort": visits.effort[visit]}
+    for name in formula.names - known.keys():
+        if name in ("x", "y"):
+            known[name] = xy[probes.node, "xy".index(name)]
+        elif name in landscape.layers:
+            layer = landscape.layers[name]
+            series = (
+                layer if isinstance(layer, LayerSeries) else LayerSeries(np.zeros(1), layer[None])
+            )
+            which = (np.searchsorted(series.times, known["t"], side="right") - 1).clip(0)
+            read = _majority if name in classes else _average
+            maps = np.array([read(probes.weights, cells.ravel()) for cells in series.maps])
+            known[name] = maps[which, probes.node]
+        elif name in visits.sites.attributes:
+            known[name] = _attribute(visits, name)[visit]
+    return known
+
+
+def at_sites(
+    formula: Node, sites: Sites, landscape: Landscape | None, classes: frozenset[str] = frozenset()
+) -> dict[str, Any]:
+    """The place, attributes and first layers that `formula` names, for each site."""
+    rows = np.arange(len(sites))
+    if landscape is not None and formula.names & landscape.layers.keys():
+        weights = cell_weights(sites, landscape)
+    else:
+        weights, landscape = csr_array((0, 0)), Landscape(Grid(1, 1))
+    early = np.full(len(sites), -np.inf)
+    probes, visits = Probes(weights, rows, early, early), Visits(sites, rows, 0, 0)
+    classes = classes | landscape.classes
+    return surroundings_of(formula, visits, rows, probes, sites.xy, landscape, classes)
+
+
+def _average(weights: csr_array, cells: Floats) -> Floats:
+    # Measured from each site's first cell, so that a uniform patch reads back exactly.
+    first, values = weights.indptr[:-1], cells[weights.indices]
+    offsets = values - values[first].repeat(np.diff(weights.indptr))
+    totals = np.add.reduceat(weights.data * offsets, first)
+    return values[first] + totals / np.add.reduceat(weights.data, first)
+
+
+def _majority(weights: csr_array, cells: Floats) -> Floats:
+    values = cells[weights.indices]
+    codes = np.unique(values)
+    votes = [
+        np.add.reduceat(weights.data * (values == code), weights.indptr[:-1]) for code in codes
+    ]
+    return codes[np.argmax(votes, axis=0)]
+
+
+def _attribute(visits: Visits, name: str) -> Floats:
+    column = np.asarray(visits.sites.attributes[name])[visits.site]
+    bad = np.ones(len(column), bool) if column.dtype.kind in "OU" else ~np.isfinite(column)
+    if bad.any():
+        site, found = visits.sites.ids[visits.site[bad][0]], column[bad].tolist()[0]
+        raise InputError(f"site {site}: expected a number for {name!r}; found {found!r}")
+    return column.astype(float)
