@@ -88,6 +88,20 @@ def front(plan: Plan) -> list[Alternative]:
     return sorted(filter(spot, plan.pareto), key=lambda design: design.tour_length or 0.0)
 
 
+def bargain(plan: Plan) -> Alternative | None:
+    """The shortest design on the front that loses under a tenth, if it saves a twentieth."""
+    most = 0.95 * (plan.tour_length or 0) if plan.optimum is None else 0
+    good = (design for design in front(plan) if (design.efficiency or 0) >= 0.9)
+    return next((design for design in good if (design.tour_length or 0) < most), None)
+
+
+def thinned_front(plan: Plan, most: int) -> list[Alternative]:
+    """About `most` designs evenly along the front, with both its ends and the `bargain`."""
+    designs, named = front(plan), bargain(plan)
+    kept = set(np.linspace(0, len(designs) - 1, most).round().astype(int).tolist())
+    return [design for i, design in enumerate(designs) if i in kept or design is named]
+
+
 def finite_rows(points: Floats | None) -> Floats:
     """The finite ones among some (tour length, efficiency) points."""
     rows = np.reshape([] if points is None else points, (-1, 2)).astype(float)

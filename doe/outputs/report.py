@@ -43,7 +43,7 @@ def _sites(report: Report, plan: Plan) -> None:
     report.heading("Where to go")
     crs = earth_crs(plan)
     caption = "The sites and the route." if plan.tours else "The sites."
-    if plan.candidates is not None:
+    if plan.candidates is not None and plan.optimum is None:
         shown = len(plan.candidates) <= scene.MOST_MARKS
         caption += f" The study has {counted(len(plan.candidates), 'candidate')}"
         caption += "." if shown else ", too many to draw."
@@ -64,7 +64,7 @@ def _information(report: Report, plan: Plan) -> None:
         return
     report.heading("Where the information lies")
     caption = (
-        "What each candidate would tell, as a share of what the most informative one would. The "
+        "What each candidate would add, as a share of what the most informative one would. The "
         "chosen sites need not be the darkest: a good design mixes sites that tell unlike things."
     )
     report.add(_figure(svg_maps.information_map(plan, plan.candidates, plan.information), caption))
@@ -106,7 +106,7 @@ def _travel(report: Report, plan: Plan) -> None:
         + " The Pareto front holds the most efficient design found for each length of tour."
         * bool(plan.pareto)
     )
-    front, shown = comparison.front(plan), svg_charts.thinned_front(plan)
+    front, shown = comparison.front(plan), comparison.thinned_front(plan, 12)
     if explorable:
         hint = "Click a point, or tab to the chart and use the arrow keys, to see it on the map."
         parts = tag("p", hint, class_="on-screen"), svg_charts.front_explorer(plan, options)
@@ -123,7 +123,9 @@ def _travel(report: Report, plan: Plan) -> None:
     ]
     caption = "The designs compared."
     if len(shown) < len(front):
-        caption += f" {len(shown)} of the front's {len(front)} are shown; result.json has them all."
+        caption += (
+            f" {len(shown)} of the front's {len(front)} are listed; result.json has them all."
+        )
     columns = 4 if len(plan.sites) <= 10 else 3  # Longer lists of sites are in result.json.
     header = ["design", "efficiency", "tour", "sites"]
     report.table(header[:columns], [row[:columns] for row in rows], caption)

@@ -182,10 +182,13 @@ class Frame(NamedTuple):
         """The grid lines, the border and the labels."""
         left, top, right, bottom = self.box
         grid, labels = [], []
-        for value, words in self.x.labels(most).items():
+        marks = self.x.labels(most)
+        crowded = 7.5 * sum(map(len, marks.values())) > right - left
+        for i, (value, words) in enumerate(marks.items()):
             x = self([value, self.y.low])[0, 0]
             grid.append([(x, top), (x, bottom)])
-            labels.append(text(words, x, bottom + 15, "middle"))
+            if not (crowded and i % 2):
+                labels.append(text(words, x, bottom + 15, "middle"))
         for value, words in self.y.labels(most).items():
             y = self([self.x.low, value])[0, 1]
             grid.append([(left, y), (right, y)])

@@ -17,7 +17,7 @@ from .units import travel_scale, travelled
 MOST_PAIRS = 15
 MOST_CLOUD = 3000
 # Each point of the front brings a map, so their number is held to this many sites in all.
-MOST_SITES_DRAWN = 3000
+MOST_SITES_DRAWN = 2000
 
 
 def errors_chart(plan: Plan) -> Markup:
@@ -51,8 +51,8 @@ def ellipse_panels(plan: Plan) -> Markup:
         centre = np.array([plan.parameters[names[i]] for i in pair], float)
         reach = np.maximum(comparison.reach(outlines), 1e-12 * abs(centre))
         x, y = (Axis(c - r, c + r, names[i]) for c, r, i in zip(centre, reach, pair, strict=True))
-        left = 26 + 6.3 * max(map(len, y.labels(4).values()), default=0)
-        frame = Frame(x, y, (round(max(left, 58)), 6, width - 16, height - 38))
+        left = 26 + 6.3 * max(map(len, y.labels(5).values()), default=0)
+        frame = Frame(x, y, (round(max(left, 58)), 6, width - 24, height - 38))
         curves = []
         for series, outline in reversed(list(enumerate(outlines))):
             if outline is not None:
@@ -60,7 +60,7 @@ def ellipse_panels(plan: Plan) -> Markup:
                 drawn.add(series)
         curves.append(svg.dots(frame(centre), INK, 3))
         label = f"Confidence ellipses of {x.title} and {y.title}"
-        panels.append(svg.canvas(width, height, label, frame.axes(4), *curves))
+        panels.append(svg.canvas(width, height, label, frame.axes(5), *curves))
     entries = [(designs[i].name, svg.series_line(KEY_LINE, i)) for i in sorted(drawn)]
     return svg.key(entries) + tag("div", *panels, class_="panels many") if panels else Markup()
 
@@ -105,20 +105,12 @@ def _members(design: Alternative) -> set[tuple[str, int]]:
     return set(zip(design.sites.ids, design.replicates.tolist(), strict=True))
 
 
-def thinned_front(plan: Plan) -> list[Alternative]:
-    """The front, or as many of its points as a page can hold, evenly spread along it."""
-    front = comparison.front(plan)
-    most = int(np.clip(MOST_SITES_DRAWN // len(plan.sites), 6, 40))
-    if len(front) <= most:
-        return front
-    return [front[i] for i in np.linspace(0, len(front) - 1, most).round().astype(int)]
-
-
 def choices(plan: Plan) -> list[Choice]:
     """The front and the named designs, from the shortest tour to the longest."""
     named = [(design, series) for series, design in enumerate(plan.compared)]
-    own = _members(plan.design) if plan.tours else None
-    plain = [(design, None) for design in thinned_front(plan) if _members(design) != own]
+    drawn = [_members(design) for design, _ in named if comparison.spot(design)]
+    front = comparison.thinned_front(plan, min(max(MOST_SITES_DRAWN // len(plan.sites), 6), 100))
+    plain = [(design, None) for design in front if _members(design) not in drawn]
     found = [Choice(d, series, at) for d, series in named + plain if (at := comparison.spot(d))]
     return sorted(found, key=lambda choice: choice.spot)
 
@@ -159,7 +151,7 @@ def _front_chart(plan: Plan, options: Sequence[Choice], first: int) -> tuple[Mar
     title = f"tour length ({unit or 'map units'})"
     x = Axis(lengths.min() - margin, lengths.max() + margin, title)
     ticks = {tick: percent(tick) for tick in linear_ticks(0, top, 7)}
-    frame = Frame(x, Axis(-0.03 * top, top, "efficiency", ticks=ticks), (62, 8, 424, 330))
+    frame = Frame(x, Axis(-0.03 * top, top, "efficiency", ticks=ticks), (72, 8, 424, 330))
     # Steps, not slopes: between two points of the front, nothing better than the first is known.
     steps = np.column_stack([front[:, 0].repeat(2)[1:], front[:, 1].repeat(2)[:-1]])
     parts = [frame.axes(), svg.dots(frame(cloud), "#c4c4c4", 3), svg.lines([frame(steps)], INK, 1)]

@@ -81,17 +81,17 @@ class Map:
 
     def design(self, design: Alternative, most_labels: int = scene.MOST_LABELS) -> Markup:
         """A design's routes, base camp, sites and labels."""
-        sites, parts = design.sites, []
+        sites, parts, arrows = design.sites, [], []
         for crew, path in enumerate(self._lines(self._paths(design))):
             parts += [svg.lines([path], "#fff", 4, opacity=0.85), svg.series_line([path], crew)]
-            parts.append(_arrows(path, COLOURS[crew % len(COLOURS)]))
+            arrows.append(_arrows(path, COLOURS[crew % len(COLOURS)]))
         if self.plan.base_camp is not None:
             x, y = self.frame(self.plan.base_camp)[0]
             camp = svg.markers([(0, 0)], _CAMP, COLOURS[1])
             parts.append(tag("g", camp, transform=f"translate({x:.1f},{y:.1f}) scale(1.5)"))
         size, every = (9 if len(sites) <= scene.MOST_LABELS else 6), np.ones(len(sites), bool)
         parts += [self.shapes(sites, every, "#fff", size + 3, 5)]
-        parts += [self.shapes(sites, every, INK, size, 3)]
+        parts += [self.shapes(sites, every, INK, size, 3), *arrows]
         if len(sites) <= most_labels:
             parts.append(self._labels(design))
         return Markup().join(parts)

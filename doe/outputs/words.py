@@ -147,14 +147,11 @@ def _standing(plan: Plan) -> Iterator[str]:
 
 
 def _effort(plan: Plan) -> Iterator[str]:
-    length = plan.tour_length
-    for design in comparison.front(plan) if length and plan.optimum is None else ():
-        if (design.efficiency or 0) >= 0.9 and (design.tour_length or 0) < 0.95 * (length or 0):
-            yield (
-                f"With other sites, a tour of {travelled(plan, design.tour_length)} keeps "
-                f"{percent(design.efficiency)} of the efficiency."
-            )
-            break
+    if shorter := comparison.bargain(plan):
+        yield (
+            f"With other sites, a tour of {travelled(plan, shorter.tour_length)} keeps "
+            f"{percent(shorter.efficiency)} of the efficiency."
+        )
     curve = plan.effort_curve
     if curve is not None and curve.wanted:
         aims = _joined([f"{number(error)} for {name}" for name, error in curve.wanted.items()])

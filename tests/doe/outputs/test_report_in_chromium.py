@@ -149,6 +149,7 @@ def test_a_large_study_gives_a_small_page(show, plan, tmp_path):
         tours=own.tours,
         visits=Visits(own.sites, range(50), 0, 1),
         base_camp=(0, 0),
+        length_unit="m",
         pareto=[design(length) for length in range(3000, 9000, 50)],
         cloud=rng.uniform((5000, 0), (20_000, 0.5), (10_000, 2)),
         rivals=(),
@@ -157,5 +158,7 @@ def test_a_large_study_gives_a_small_page(show, plan, tmp_path):
     page = show(large)
     assert (tmp_path / "report.html").stat().st_size < 1e6
     assert page.locator("*").count() < 3000
-    assert page.get_by_role("radio").count() == 41
-    assert "40 of the front's 120 are shown" in page.inner_text("main")
+    assert 40 < page.get_by_role("radio").count() <= 42
+    assert "of the front's 120 are listed" in page.inner_text("main")
+    assert "a tour of 8.1\xa0km keeps 90\xa0%" in page.inner_text("#summary")
+    assert page.get_by_role("radio", name="tour 8.1\xa0km").count() == 1

@@ -172,8 +172,8 @@ def test_many_candidates_become_pixels_in_the_right_place():
 def test_ticks_are_distinct_and_in_range():
     rng = np.random.default_rng(0)
     for centre, half in 10.0 ** rng.uniform((-9, -11), (9, 1), (300, 2)):
-        labels = svg.Axis(centre * (1 - half), centre * (1 + half)).labels(4)
-        assert 0 < len(set(labels.values())) == len(labels) <= 4
+        labels = svg.Axis(centre * (1 - half), centre * (1 + half)).labels(5)
+        assert 2 <= len(set(labels.values())) == len(labels) <= 5
         assert all(abs(tick / centre - 1) <= half * 1.001 for tick in labels)
 
 
