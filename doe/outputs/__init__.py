@@ -1,0 +1,1 @@
+"""Everything that is written for people and programs: tables, map files, plots and reports."""
