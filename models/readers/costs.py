@@ -1,5 +1,6 @@
 """Travel costs between sites."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -9,6 +10,7 @@ from ...solvers.errors import InputError, did_you_mean, listed
 from ...solvers.grid import Floats
 from ..limits import require_memory
 from .cells import parse_number
+from .matcher import loosely
 from .table import Table, read_table
 from .text import PathLike
 
@@ -57,10 +59,20 @@ def _costs(table: Table, names: Sequence[str]) -> list[Floats]:
     return columns
 
 
+def _respelt(names: Sequence[str], positions: dict[str, int]) -> list[str]:
+    """`names`, with the id put back where only its case or its leading zeros were lost."""
+    absent = positions.keys() - set(names)
+    counts = Counter(map(loosely, positions))
+    ids = {loosely(name): name for name in absent if counts[loosely(name)] == 1}
+    return [
+        name if name in positions or not ids else ids.get(loosely(name), name) for name in names
+    ]
+
+
 def _read_long(table: Table, positions: dict[str, int], costs: Floats) -> set[str]:
     others = [h for h in table.headers if h not in (table.find("from"), table.find("to"))]
     column = others[0] if len(others) == 1 else "cost"
-    starts, ends = table.text("from"), table.text("to")
+    starts, ends = (_respelt(table.text(name), positions) for name in ("from", "to"))
     for row, (start, end, cost) in enumerate(
         zip(starts, ends, *_costs(table, [column]), strict=True)
     ):
@@ -73,20 +85,25 @@ def _read_long(table: Table, positions: dict[str, int], costs: Floats) -> set[st
 
 
 def _read_square(table: Table, positions: dict[str, int], costs: Floats) -> set[str]:
-    starts, ends = list(table.columns[0]), list(table.headers[1:])
+    headers = _respelt(table.headers, positions)
+    labels = (i for i, name in enumerate(headers) if name.lower() == "id" and name not in positions)
+    side = next(labels, 0)
+    starts, ends = _respelt(table.columns[side], positions), headers[:side] + headers[side + 1 :]
     wanted = [name for name in ends if name in positions]
     if not wanted:
         raise InputError(
             f"{table.name}: found the columns {listed(table.headers)}; expected from, to and cost, "
             f"or the ids of the sites ({listed(positions, 3)})"
         )
-    for names, side in ((starts, "rows"), (wanted, "columns")):
+    for names, what in ((starts, "rows"), (wanted, "columns")):
         if len(set(names)) < len(names):
             repeated = next(name for name in names if names.count(name) > 1)
-            raise InputError(f"{table.name}: found two {side} for site {repeated!r}; expected one")
+            raise InputError(f"{table.name}: found two {what} for site {repeated!r}; expected one")
     rows = [row for row, name in enumerate(starts) if name in positions]
     targets = [positions[starts[row]] for row in rows]
-    table = replace(table, headers=ends, columns=table.columns[1:])
+    table = replace(
+        table, headers=ends, columns=[c for i, c in enumerate(table.columns) if i != side]
+    )
     for name, column in zip(wanted, _costs(table, wanted), strict=True):
         costs[targets, positions[name]] = column[rows]
     return {*starts, *ends}

@@ -54,7 +54,7 @@ class Matcher:
     def respelt(self) -> dict[str, list[int]]:
         positions = defaultdict(list)
         for name, position in self.positions.items():
-            positions[_loosely(name)].append(position)
+            positions[loosely(name)].append(position)
         return positions
 
     def stop(self, row: int, problem: str) -> InputError:
@@ -90,7 +90,7 @@ class Matcher:
         """The candidate with this id, or the one whose id a spreadsheet would turn into it."""
         if name in self.positions:
             return self.positions[name]
-        alike = self.respelt.get(_loosely(name), []) if name else []
+        alike = self.respelt.get(loosely(name), []) if name else []
         if places:
             alike = [i for i in alike if any(self.is_at(place, i) for place in places)]
         if len(alike) != 1:
@@ -162,5 +162,6 @@ class Matcher:
         return np.unique(self.candidates.samplers).tolist()
 
 
-def _loosely(name: str) -> str:
+def loosely(name: str) -> str:
+    """An id without what a spreadsheet or a typist may change: case, spaces, leading zeros."""
     return re.sub(r"^0+(?=\d)|\s+|(?<=\d)\.0$", "", name.casefold())

@@ -80,9 +80,12 @@ def read_observations(
     table = require_rows(read_table(path, sheet=sheet), "observations")
     _check_headers(table)
     values = table.numbers("value", missing=True, flags=True)
-    effort = np.ones(len(table))
-    if table.has("effort"):
-        effort = np.nan_to_num(table.numbers("effort", missing=True), nan=1)
+    effort = table.numbers("effort", missing=True) if table.has("effort") else np.ones(len(table))
+    unstated = np.isnan(effort) & ~np.isnan(values)
+    effort = np.nan_to_num(effort, nan=1)
+    if unstated.any() and (effort != 1).any():
+        place = table.where(int(np.argmax(unstated)))
+        warn(f"{place}: an empty effort was taken as 1, in {unstated.sum()} of {len(table)} rows.")
     made = ~np.isnan(values) & ~((effort == 0) & (values == 0))
     if not made.any():
         raise InputError(

@@ -2,8 +2,10 @@
 
 import datetime as dt
 import re
+import shutil
+import tempfile
 import warnings
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -21,7 +23,7 @@ from ..limits import require_memory
 from .crs import LONLAT, Bounds, could_be_degrees, describe, is_lonlat, stated_crs
 from .dates import Calendar
 from .layers import Layer, as_extent
-from .text import REMOTE, PathLike, local_file, read_text
+from .text import REMOTE, PathLike, has_mark, local_file, read_text
 
 # These drivers fetch what a small local file describes.
 _ONLINE = {"DAAS", "EEDAI", "GTI", "HTTP", "KMLSUPEROVERLAY", "MRF", "NGW", "OGCAPI", "PLMOSAIC"}
@@ -122,7 +124,9 @@ def open_rasters(file: PathLike, layer: Layer, stack: ExitStack, notes: list[str
     """The bands of `file` that `layer` asks for. They stay open until `stack` closes."""
     layer.refuse(file, "a raster", "field", "codes", "layer")
     path, name = local_file(file), str(file)
-    dataset = _variable(_open(str(path.absolute()), name, stack), name, layer.variable, stack)
+    dataset = _variable(
+        _open(str(_readable(path, stack)), name, stack), name, layer.variable, stack
+    )
     if "complex" in dataset.dtypes[0]:
         raise InputError(f"{name}: found complex numbers; expected real ones")
     transform, placed = dataset.transform, not dataset.transform.is_identity
@@ -166,6 +170,19 @@ def _doubted(raster: Raster, notes: list[str]) -> Raster:
         )
         raster = replace(raster, crs=None, doubt=notes[-1])
     return replace(raster, placed=False) if _is_unit_square(raster) else raster
+
+
+def _readable(path: Path, stack: ExitStack) -> Path:
+    """`path`, or a plain copy of an ASCII grid that an editor has given a byte-order mark."""
+    if path.suffix.lower() in (".asc", ".txt"):
+        with suppress(OSError), path.open("rb") as file:
+            if has_mark(file.read(4)):
+                copy = Path(stack.enter_context(tempfile.TemporaryDirectory())) / path.name
+                copy.write_text(read_text(path), encoding="utf-8")
+                if path.with_suffix(".prj").exists():
+                    shutil.copyfile(path.with_suffix(".prj"), copy.with_suffix(".prj"))
+                return copy
+    return path.absolute()
 
 
 def _open(source: str, name: str, stack: ExitStack) -> Any:

@@ -109,7 +109,8 @@ def find_header(rows: list[Row], known: frozenset[str]) -> int | None:
         numeric = [parse_number(cell) is not None for cell in cells]
         if any(numeric) and len(cells) >= width:
             # Numbers head the columns of a matrix or of yearly counts, but not its corner.
-            if not any(len(top[title]) >= width for title in titles) and not numeric[0]:
+            corner = not numeric[0] or named[position]
+            if corner and not any(len(top[title]) >= width for title in titles):
                 return position
             break
         if not any(numeric):
@@ -139,7 +140,8 @@ def _delimiter(text: str, known: frozenset[str]) -> str:
         named = _named(cells, known)
         if delimiter == " " and not (named > 1 or _all_numbers(body)):
             return (-1,)  # names and notes hold spaces too
-        return (split and named > 1, split, named, fit, delimiter != " ", len(cells))
+        clutter = len("".join(cells))  # delimiters that were left inside the header's cells
+        return (split and named > 1, split, named, fit, delimiter != " ", len(cells), -clutter)
 
     # In a table of one column nothing splits, and a comma can only be decimal.
     merits = {delimiter: merit(delimiter) for delimiter in "\t;,| "}

@@ -1,18 +1,21 @@
 """Local files, and text in the encodings that people save."""
 
 import codecs
+import contextlib
 import os
 import re
 import unicodedata
 from pathlib import Path
 
-from ...solvers.errors import InputError, did_you_mean
+from ...solvers.errors import InputError, did_you_mean, warn
 from ..limits import require_memory
 
 PathLike = str | os.PathLike[str]
 
 # A URL (pathlib leaves one of its two slashes; a drive has one letter), or a GDAL virtual path.
 REMOTE = re.compile(r"(?:^|[/\\])[a-z][a-z0-9+]+:[/\\]|^[/\\]vsi[a-z0-9_]+[/\\?]", re.IGNORECASE)
+
+_STRAY = re.compile("[\udc80-\udcff]+")  # bytes that are not UTF-8
 
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -54,13 +57,28 @@ def read_text(path: PathLike) -> str:
     return decode(read_bytes(path), str(path))
 
 
+def read_xml(path: PathLike) -> str:
+    """The text of an XML file, less the declaration of an encoding that it no longer has."""
+    data = read_bytes(path)
+    if declared := re.match(rb"\s*<\?xml[^>]*encoding=[\"']([\w-]+)", data):
+        with contextlib.suppress(LookupError, UnicodeError):  # editors leave a stale one behind
+            if not declared[1].lower().startswith(b"utf"):
+                data = data.decode(declared[1].decode()).encode()
+    return re.sub(r"^\s*<\?xml[^>]*>", '<?xml version="1.0"?>', decode(data, str(path)))
+
+
+def has_mark(data: bytes) -> bool:
+    """Whether these bytes begin with a byte-order mark."""
+    return data.startswith(tuple(mark for mark, _ in _MARKS))
+
+
 def decode(data: bytes, name: str) -> str:
     """The text in `data`, the content of the file `name`."""
     encoding = next((code for mark, code in _MARKS if data.startswith(mark)), None)
     if encoding is None and data.count(0) > len(data) / 4:  # UTF-16 without its mark
         encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
     try:
-        text = data.decode(encoding) if encoding else _unmarked(data)
+        text = data.decode(encoding) if encoding else _unmarked(data, name)
     except UnicodeDecodeError as error:
         line = data.count(b"\n", 0, error.start) + 1
         raise InputError(
@@ -73,25 +91,17 @@ def decode(data: bytes, name: str) -> str:
     return re.sub(r"\r*\n|\r", "\n", text) if "\r" in text else text
 
 
-def _unmarked(data: bytes) -> str:
-    try:
-        return data.decode("utf-8")
-    except UnicodeDecodeError:
-        pass
-    # Files joined from two sources may change encoding from one line to the next.
-    lines = []
-    start = 0
-    for line in data.splitlines(keepends=True):
-        try:
-            lines.append(line.decode("utf-8"))
-        except UnicodeDecodeError:
-            try:
-                lines.append(line.decode("cp1252"))
-            except UnicodeDecodeError as error:
-                error.start += start
-                raise
-        start += len(line)
-    return "".join(lines)
+def _unmarked(data: bytes, name: str) -> str:
+    """UTF-8 wherever it is valid and Windows-1252 elsewhere, since joined files can mix the two."""
+    text = data.decode("utf-8", "surrogateescape")
+    if data.isascii() or not _STRAY.search(text):
+        return text
+    if unknown := re.search("[\udc81\udc8d\udc8f\udc90\udc9d]", text):
+        start = len(text[: unknown.start()].encode("utf-8", "surrogateescape"))
+        raise UnicodeDecodeError("cp1252", data, start, start + 1, "no such letter")
+    if any(len(run) > 3 for run in _STRAY.findall(text)):  # as in Cyrillic, Greek or Chinese
+        warn(f"{name} was read as Windows-1252, which may garble its names; save it as UTF-8.")
+    return _STRAY.sub(lambda run: run[0].encode("utf-8", "surrogateescape").decode("cp1252"), text)
 
 
 def tidy(text: str) -> str:

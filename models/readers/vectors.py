@@ -1,6 +1,8 @@
 """The shapes and fields of a vector file."""
 
 import math
+import re
+import tempfile
 import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -25,7 +27,7 @@ from .headers import SYNONYMS, key
 from .layers import Layer
 from .sheets import as_cell
 from .table import Table
-from .text import PathLike, local_file, read_text, tidy
+from .text import PathLike, local_file, read_text, read_xml, tidy
 
 _JSON = (".geojson", ".json")
 _KML = (".kml", ".kmz")
@@ -88,18 +90,23 @@ def read_features(
     path, name = local_file(file), str(file)
     if not is_vector(path):
         raise InputError(f"{name}: expected a vector file, ending in {listed(_SUFFIXES, 20)}")
-    text = read_text(path) if path.suffix.lower() in _JSON else None
+    suffix = path.suffix.lower()
+    text = read_text(path) if suffix in _JSON else None
     if text is not None and not text.lstrip().startswith("{"):
         raise InputError(f"{name}: found {text.lstrip()[:20]!r} at the start; expected GeoJSON")
     layer = layer if text is None else None  # GeoJSON has one layer, with no name of its own
     try:
-        with warnings.catch_warnings(action="ignore"):  # about heights, and renumbered features
-            source = path.absolute() if text is None else text.encode()
-            layers = _layers(source, name, layer, path.suffix.lower())
+        # GDAL warns of heights and of renumbered features, and knows few encodings.
+        with warnings.catch_warnings(action="ignore"), tempfile.TemporaryDirectory() as folder:
+            source = path.absolute()
+            if text is not None or suffix in (".gpx", ".kml"):
+                source = Path(folder) / path.name
+                source.write_text(read_xml(path) if text is None else text, encoding="utf-8")
+            layers = _layers(source, name, layer, suffix)
     except (RuntimeError, UnicodeError, shapely.errors.ShapelyError) as error:
-        cause = str(error).split("; It might help")[0]
+        cause = re.sub(r"[^\s']*[/\\]", "", str(error).split("; It might help")[0])
         raise InputError(f"{name}: cannot be read as a vector file ({cause})") from None
-    features = _chosen(layers, name, path.suffix.lower(), areas)
+    features = _chosen(layers, name, suffix, areas)
     if crs is not None:
         return replace(features, crs=stated_crs(crs))
     presumed = text is not None and '"crs"' not in text
@@ -113,9 +120,7 @@ def read_features(
     return replace(features, presumed=presumed)
 
 
-def _layers(
-    source: Path | bytes, name: str, wanted: str | None, suffix: str
-) -> dict[str, Features]:
+def _layers(source: Path, name: str, wanted: str | None, suffix: str) -> dict[str, Features]:
     import pyogrio
     from pyogrio.raw import read
 

@@ -87,6 +87,13 @@ def test_other_formats(raster, name, driver):
     assert land.grid == Grid(6, 8, 10, 10, WEST, NORTH - 60) and land.crs == L93
 
 
+def test_an_ascii_grid_saved_by_an_editor(raster):
+    path = raster(name="a.asc", driver="AAIGrid")
+    path.write_text(path.read_text(), encoding="utf-16")
+    land = read_landscape({"a": path})
+    assert land.crs == L93 and np.allclose(land.layers["a"], VALUES, 1e-14, 0)
+
+
 def test_written_rasters_read_back(tmp_path):
     grid, values = Grid(6, 8, 10, 20, WEST, NORTH), np.where(VALUES < 0.2, np.nan, VALUES)
     write_raster(tmp_path / "a.tif", values, grid, crs=L93)

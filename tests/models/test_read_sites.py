@@ -112,11 +112,15 @@ def test_plots_layers_and_the_field_of_ids(tmp_path):
     assert sites.ids == ("P",) and sites.shapes[0].equals(shapely.Polygon(XY))
 
 
-def test_kml_folders_are_one_list(tmp_path):
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "windows-1252"])
+def test_kml_folders_are_one_list(tmp_path, encoding):
     mark = "<Folder><name>{0}</name><Placemark><name>{0}</name><Point><coordinates>{1},{2},0"
     close = "</coordinates></Point></Placemark></Folder>"
     body = "".join(mark.format(name, *at) + close for name, at in zip(IDS, LONLAT, strict=True))
-    (tmp_path / "s.kml").write_text(f"<kml><Document>{body}</Document></kml>", encoding="utf-8")
+    (tmp_path / "s.kml").write_text(
+        f'<?xml version="1.0" encoding="{encoding}"?><kml><Document>{body}</Document></kml>',
+        encoding,
+    )
     assert read_sites(tmp_path / "s.kml", MAP).ids == tuple(IDS)
 
 
@@ -143,6 +147,8 @@ def test_columns_that_may_have_been_meant_are_pointed_out(csv):
         read_sites(csv("x;y;height\n50;50;1.234\n"), PLAIN)
     with pytest.warns(FieldplanWarning, match="'efort' was ignored; did you mean 'effort'"):
         read_observations(csv("id,time,value,efort\n007,1,1,2\n"), TRAPS)
+    with pytest.warns(FieldplanWarning, match="row 3: an empty effort was taken as 1"):
+        read_observations(csv("id,time,value,effort\n007,1,1,2\n007,2,1,\n"), TRAPS)
     with pytest.warns(FieldplanWarning, match="row 3: one id has several places"):
         seen = read_observations(csv("id,x,y,time,value\nN,1,2,1,1\nN,30,4,2,1\n"))
     assert seen.visits.sites.ids == ("N", "N (2)")
@@ -259,7 +265,7 @@ def test_a_design_by_ids_or_by_coordinates(csv):
 
 def field_sheet(**changes):
     columns = points(XY.round(1)) | points(LONLAT.round(6), ("lon", "lat"))
-    columns |= {"start": [0, 0, 2], "end": [5, 5, 7], "effort": [1, None, 2], "value": [3, 0, 7]}
+    columns |= {"start": [0, 0, 2], "end": [5, 5, 7], "effort": [1, 1, 2], "value": [3, 0, 7]}
     columns |= {"start_date": ["2024-05-01"] * 2 + ["2024-05-03"], "notes": ["", "wet, cold", ""]}
     return columns | changes
 
@@ -382,6 +388,7 @@ def test_faults_in_observations(csv, text, message):
     [
         ",1,2,3\n1,0,5,inf\n2,6,0,1.5\n3,inf,1.5,0\n",
         "Minutes\n\nid;3;2;1;9\n9;1;1;1;0\n1;Inf;5;;1\n2;1,5;;6;1\n3;;;;1\n",
+        "01,02,ID,03\n0,5,01,inf\n6,0,02,1.5\ninf,1.5,03,0\n",
         "from,to,cost\n1,2,5\n2,1,6\n1,3,inf\n3,2,1.5\n",
         "Origin,Destination,walk\n1,2,5\n2,1,6\n1,3,inf\n3,2,1.5\n1,1,0\n1,9,4\n",
     ],

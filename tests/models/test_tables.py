@@ -7,7 +7,7 @@ import pytest
 from fieldplan.models import Calendar, read_table, write_table
 from fieldplan.models.readers.cells import escape_text, unescape_text
 from fieldplan.models.readers.text import read_text, tidy
-from fieldplan.solvers.errors import InputError
+from fieldplan.solvers.errors import FieldplanWarning, InputError
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -45,6 +45,7 @@ FORMS = {
     "utf-16 big-endian, unmarked": CLEAN.encode("utf-16-be"),
     "utf-32": CLEAN.encode("utf-32"),
     "windows-1252": CLEAN.encode("cp1252"),
+    "two encodings": CLEAN.encode().replace(b"y\n", b"y,z\n").replace(b".25", b".25,\xe9"),
     "decomposed accent": CLEAN.replace("é", "e\u0301"),
     "windows line ends": CLEAN.replace("\n", "\r\n"),
     "old mac line ends": CLEAN.replace("\n", "\r"),
@@ -91,6 +92,7 @@ def test_every_form_reads_as_the_clean_one(table, form):
         ('a,b\n"1,234",0.5\n', 1234),
         ("a;b\n1.234;1\n1.234.567;1\n", 1234),
         ("a\n1,5\n2,5\n", 1.5),
+        ("a,\n1.5,\n2.5,\n", 1.5),
         ("Draws, second try\na,b\n3,4\n", 3),
     ],
 )
@@ -143,6 +145,11 @@ def test_files_are_local_and_present(tmp_path):
 def test_text_loses_its_mark_and_its_carriage_returns(tmp_path):
     (tmp_path / "study.toml").write_bytes("a = 'é'\r\nb = 1\r\n".encode("utf-8-sig"))
     assert read_text(tmp_path / "study.toml") == "a = 'é'\nb = 1\n"
+
+
+def test_another_code_page_is_pointed_out(table):
+    with pytest.warns(FieldplanWarning, match="was read as Windows-1252"):
+        assert table("id,x\nозеро,1\n".encode("cp1251")).numbers("x").tolist() == [1]
 
 
 def test_missing_is_not_zero_and_a_dash_is_neither(table):
@@ -331,6 +338,7 @@ def test_any_dialect_is_read_rightly_or_called_ambiguous(
         assert digits == 3 and marks in (";.", "\t,") and "thousands or decimals" in str(error)
 
 
+@pytest.mark.filterwarnings("ignore:.*read as Windows-1252")
 @seeded
 @given(st.binary(max_size=60) | st.text('xy,;\t\n\r" 1.-/e', max_size=60).map(str.encode))
 def test_any_bytes_give_a_table_or_a_message(tmp_path_factory, data):
