@@ -11,13 +11,15 @@ from ..information import Information, whole
 from ..search.constraints import Constraints
 from ..search.optimize import Design, optimize
 from ..search.problem import prepare
+from .exchange import descend, moved, priced_moves
 from .limited import limits_of, require_same_candidates
 from .pricing import Limits
+from .rebuild import renewed
 from .travel import Tour, Travel
 from .walker import TINY, Itinerary, Walker
 
 # A swap is priced with the other stops in their old order; a new order may save about this share.
-REORDERING = 0.03
+REORDERING = 0.06
 # Tours on the front with more stops than this are not put to the proof.
 PROVEN_STOPS = 30
 
@@ -62,6 +64,11 @@ class _Archive:
         self.scores = np.concatenate(
             [self.scores[: first + 1], [plan.score], self.scores[last + 1 :]]
         )
+
+    def slope(self, length: float) -> float:
+        """Roughly the score that a unit of length buys near this length."""
+        low, high = np.interp([0.85 * length, 1.15 * length], self.lengths, self.scores[1:])
+        return float(np.clip((high - low) / 0.3, 0.1, 30) / (length or 1))
 
     def best_within(self, length: float) -> Itinerary:
         return self.plans[max(int(np.searchsorted(self.lengths, length, side="right")) - 1, 0)]
@@ -125,7 +132,7 @@ def pareto_front(
     if not archive.plans:
         raise InfeasibleError(f"`best` needs a tour of {top.length:.6g}, which is over max_tour")
     size = min(max(len(top.design), 8), 50)
-    _explore(walker, archive, effort * (15e3 * size**1.7 + walker.allowance))
+    _explore(walker, archive, effort * (20e3 * size**1.7 + walker.allowance))
 
     exact = problem.objective.exact
     final, found = _Archive(limits), {}
@@ -148,18 +155,16 @@ def pareto_front(
 
 
 def _explore(walker: Walker, archive: _Archive, budget: float) -> None:
-    """Shorten the best design by stages, then mix rounds at random lengths with single swaps."""
-    walker.notice, rng, each = archive.offer, walker.rng, archive.limits.each
-    plan = archive.plans[-1]
-    longest = plan.length
-    for share in (0.8, 0.6, 0.4, 0.2, 0.0):
-        if plan.length > share * longest:
-            plan = walker.round(plan, Limits(each, share * longest))
+    """Mix large moves, from points all along the front, with every swap of each new point."""
+    walker.notice, rng = archive.offer, walker.rng
+    top = archive.plans[-1]
+    for price in (0.3, 1, 3, 10, 1000):
+        renewed(walker, top, archive.limits, price / (top.length or 1), everything=True)
     expanded: set[Itinerary] = set()
     tried: set[tuple[int, ...]] = set()
     swapping, idle = 0.0, 0
     # Single swaps fill in the front of a small design, but move a large one too little.
-    swap_share = min(0.6, 5 / len(plan.design))
+    swap_share = min(0.5, 40 / len(top.design) ** 2 + 0.05)
     while walker.work < budget and idle < 20 * len(walker.usable):
         waiting = [plan for plan in archive.plans if plan not in expanded]
         if waiting and swapping < swap_share * walker.work:
@@ -168,13 +173,37 @@ def _explore(walker: Walker, archive: _Archive, budget: float) -> None:
             _offer_swaps(walker, archive, plan, tried)
             swapping, idle = swapping + walker.work - before, 0
             continue
-        target = rng.uniform(*np.sqrt(archive.lengths[[0, -1]] * [0.9, 1.1])) ** 2
-        for again in range(8):
+        low, high = archive.lengths[[0, -1]]
+        # Half the targets are spread by efficiency, since the short end is often of little use.
+        gains = np.exp(archive.scores[1:] - archive.scores[-1])
+        target = np.interp(rng.uniform(0, 1.05), gains, archive.lengths)
+        if rng.random() < 0.6:
+            target = low + (high - low) * max(rng.uniform(-0.05, 1), 0) ** (
+                1 if walker.shortlists else 2
+            )
+        for again in range(12):
             if again and not walker.focused:
                 break
-            plan = archive.best_within(target)
-            walker.round(plan, Limits(each, target), everything=rng.random() < 0.2)
+            _round(walker, archive, target)
         idle += 1
+
+
+def _round(walker: Walker, archive: _Archive, target: float) -> None:
+    """A large move from a point near the `target` length, then a descent.
+
+    A price on length finds the front's bulges. Only a limit on length reaches into its hollows.
+    """
+    rng, each = walker.rng, archive.limits.each
+    price = archive.slope(target) * rng.lognormal(0, 0.7)
+    limited, everything = rng.random() < 0.6, rng.random() < (0.15 if walker.shortlists else 0.35)
+    plan = archive.best_within(target * rng.choice([1, 1, 1.3]))
+    limits = Limits(each, target if limited else np.inf)
+    price *= rng.random() if limited else 1
+    fresh = renewed(walker, plan, limits, price, everything=everything)
+    if fresh is not None:
+        total = fresh.length * (1 - rng.random() ** 3 / len(plan.design))
+        total = max(total, target) if limited else total
+        descend(walker, fresh, Limits(each, total), float(archive.to_beat(total)))
 
 
 def _offer_swaps(
@@ -187,7 +216,7 @@ def _offer_swaps(
         return np.where(excess <= REORDERING * length, np.minimum(ahead, 1e9), 0)
 
     walker.focus(plan)
-    moves = walker.moves(plan, archive.limits, lead)
+    moves = priced_moves(walker, plan, archive.limits, lead)
     waiting = np.ones(len(moves.gain), bool)
     for _ in range(40):
         if not waiting.any():
@@ -197,7 +226,7 @@ def _offer_swaps(
         design.remove(moves.removed[k])
         if (key := tuple(sorted(design))) not in tried:
             tried.add(key)
-            archive.offer(walker.moved(plan, *(int(column[k]) for column in moves[:3])))
+            archive.offer(moved(walker, plan, *(int(column[k]) for column in moves[:3])))
             waiting &= lead(moves.gain, moves.length, moves.excess) > 0
             walker.work += 60
 

@@ -10,7 +10,9 @@ from ...solvers.grid import Floats, Indices
 from ..search.constraints import Constraints
 from ..search.problem import Problem
 from .crews import ROUND_OFF, SHARED_EXACTLY, checked_limits, describe, least_length, share
+from .exchange import descend
 from .pricing import Limits
+from .rebuild import renewed
 from .travel import Tour, Travel
 from .walker import TINY, Itinerary, Walker
 
@@ -80,7 +82,7 @@ def _search(walker: Walker, start: Itinerary | None, limits: Limits) -> Itinerar
     if start is None or (walker.open and start.length > 2 * limits.each.sum()):
         start = walker.laid_out(example[: walker.problem.rules.most], limits)
     walker.focus(start)
-    best = plan = record = walker.descend(start, limits)
+    best = plan = record = descend(walker, start, limits, -np.inf)
     rounds = since_record = last_gain = 0
     while walker.work < BUDGET + walker.allowance:
         size = len(best.design)
@@ -88,10 +90,11 @@ def _search(walker: Walker, start: Itinerary | None, limits: Limits) -> Itinerar
             break
         rounds, since_record = rounds + 1, since_record + 1
         if since_record > 10 + 2 * size and len(walker.usable) * size < 50_000:
-            plan = record = walker.round(plan, limits, everything=True)
+            plan = record = _round(walker, plan, limits, -np.inf, everything=True)
             since_record = 0
         else:
-            trial = walker.round(plan, limits)
+            goal = -np.inf if limits.excess(record.lengths) else record.score
+            trial = _round(walker, plan, limits, goal, everything=walker.rng.random() < 0.05)
             if standing(trial, -TINY) > standing(record):
                 record, since_record = trial, 0
             # Slightly worse designs are accepted, by less as each site matters less.
@@ -100,7 +103,19 @@ def _search(walker: Walker, start: Itinerary | None, limits: Limits) -> Itinerar
         if standing(record, -TINY) > standing(best):
             best, last_gain = record, rounds
     walker.focus(best, afresh=True)
-    return walker.descend(_polished(walker, best, limits), limits)
+    return descend(walker, _polished(walker, best, limits), limits)
+
+
+def _round(
+    walker: Walker, plan: Itinerary, limits: Limits, goal: float, everything: bool
+) -> Itinerary:
+    """A large move that may overstep the limits a little, then a descent."""
+    rng = walker.rng
+    price = np.exp(rng.uniform(np.log(0.05), np.log(5))) / limits.each.sum()
+    overstep = 0.2 if walker.open else min(0.2, 1 / len(plan.design))
+    loose = limits.scaled(1 + overstep * rng.random() ** 2)
+    fresh = renewed(walker, plan, loose, price, everything=everything)
+    return plan if fresh is None else descend(walker, fresh, limits, goal)
 
 
 def _polished(walker: Walker, plan: Itinerary, limits: Limits) -> Itinerary:
