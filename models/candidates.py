@@ -168,9 +168,9 @@ def _spans(origin: Floats, along: Floats, grid: Grid, allowed: Flags, barred: An
     good = grid.contains(x, y) & allowed[grid.cell_of(x, y)]
     if barred is not None:
         good &= ~shapely.intersects_xy(barred, x, y)
-    return cuts[np.diff(np.pad(good, 1))].reshape(-1, 2)
+    return cuts[np.diff(np.r_[False, good, False])].reshape(-1, 2)
 
 
 def _cut(spans: Floats, length: float) -> Floats:
-    whole = [_spread(*span, length) for span in spans if span[1] - span[0] >= length * (1 - 1e-9)]
+    whole = [_spread(low, high, length) for low, high in spans if high - low >= length * (1 - 1e-9)]
     return np.concatenate([[], *whole])[:, None] + np.array([-length, length]) / 2

@@ -148,7 +148,7 @@ def check_placement(
 
     def named(flags: Flags) -> str:
         first = int(np.argmax(flags))
-        which = listed((ids[i] for i in np.flatnonzero(flags)), 5)
+        which = listed((ids[i] for i in np.flatnonzero(flags).tolist()), 5)
         if flags.sum() == 1:
             x, y = raw[first]
             return f"{label(first)}: site {which}, at ({x:.10g}, {y:.10g}), lies"
@@ -160,7 +160,8 @@ def check_placement(
         cause = diagnose(raw, crs, landscape, 1) or diagnose(raw[~on_map], crs, landscape)
         if cause or not drop or not on_map.any():
             found = describe([*raw[~on_map].min(axis=0), *raw[~on_map].max(axis=0)])
-            cause = cause or f"found {found}. If that is in another system, give its crs"
+            advice = "" if crs else ". If that is in another system, give its crs"
+            cause = cause or f"found {found}{advice}"
             raise InputError(f"{problem}; {cause}")
         warn(f"{problem}; left out.")
     if (on_map & ~keep).any():

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
@@ -91,7 +92,17 @@ def feature_rows(
     """The features of a vector file."""
     features = read_features(path, layer=layer, crs=crs)
     system = features.crs if landscape is None else map_system(features, landscape)
-    return Rows(require_rows(features.table, "candidates"), simplest(features.shapes), system)
+    rows = Rows(features.table, simplest(features.shapes), system)
+    if Path(path).suffix.lower() == ".gpx" and rows.table.has("name"):
+        # A plan's own GPX file marks the camp among the sites.
+        camp = np.array([key(name) == "basecamp" for name in rows.table.text("name")])
+        if camp.any() and not camp.all():
+            warn(
+                f"{rows.table.where(int(np.argmax(camp)))}: the base camp is not a site; left out."
+            )
+            rows = rows.take(~camp)
+    require_rows(rows.table, "candidates")
+    return rows
 
 
 def require_rows(table: Table, what: str) -> Table:

@@ -103,6 +103,12 @@ def test_bent_transects(tmp_path, suffix):
     np.testing.assert_allclose(shapely.get_coordinates(sites.shapes), XY, 0, 0.01)
 
 
+def test_the_base_camp_in_a_gpx_file_is_no_site(tmp_path):
+    path = vector(tmp_path / "s.gpx", shapely.points(LONLAT), name=["A", "Base camp", "B"])
+    with pytest.warns(FieldplanWarning, match="feature 2: the base camp is not a site"):
+        assert read_design(path, None, MAP)[0].ids == ("A", "B")
+
+
 def test_plots_layers_and_the_field_of_ids(tmp_path):
     path = vector(tmp_path / "s.gpkg", shapely.points(XY), MAP.crs, "old", name=IDS)
     vector(path, [shapely.MultiPolygon([shapely.Polygon(XY)])], MAP.crs, "plots", parcelle=["P"])
