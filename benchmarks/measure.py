@@ -1,13 +1,16 @@
 """What every benchmark needs: a stopwatch, peak memory and one way to print a figure."""
 
+import os
 import resource
+import subprocess
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import TypeVar
 
 Result = TypeVar("Result")
 
+_PER_MEGABYTE = 1e6 if sys.platform == "darwin" else 1e3
 QUICK = "--quick" in sys.argv
 
 
@@ -24,7 +27,18 @@ def peak_megabytes() -> float:
     """The most memory that this process, or any finished child, has held."""
     whose = (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
     most = max(resource.getrusage(who).ru_maxrss for who in whose)
-    return most / (1e6 if sys.platform == "darwin" else 1e3)
+    return most / _PER_MEGABYTE
+
+
+def command(*words: object, environment: Mapping[str, str] | None = None) -> tuple[float, float]:
+    """The seconds and the peak megabytes of one run of the `fieldplan` command."""
+    start = time.perf_counter()
+    line = [sys.executable, "-m", "fieldplan.cli", *map(str, words)]
+    process = subprocess.Popen(line, env=environment, stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise RuntimeError(f"fieldplan {words[0]} failed")
+    return time.perf_counter() - start, usage.ru_maxrss / _PER_MEGABYTE
 
 
 def show(name: str, value: float, unit: str = "", target: str = "") -> None:

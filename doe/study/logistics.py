@@ -84,7 +84,7 @@ def travel_unit_of(study: Study) -> str:
 
 def _friction(study: Study, table: TravelTable) -> tuple[Floats, Grid]:
     from rasterio.features import geometry_mask
-    from rasterio.transform import from_origin
+    from rasterio.transform import Affine
 
     document, landscape = study.document, study.landscape
     if landscape is None:
@@ -99,7 +99,7 @@ def _friction(study: Study, table: TravelTable) -> tuple[Floats, Grid]:
         files = [layer_of(document, barrier, "travel.barriers") for barrier in table.barriers]
         with document.at("travel.barriers"):
             shapes = shapely.get_parts(read_area(files, landscape))
-        corner = from_origin(grid.west, grid.north, grid.dx, grid.dy)
+        corner = Affine(grid.dx, 0, grid.west, 0, -grid.dy, grid.north)
         friction = np.where(geometry_mask(shapes, grid.shape, corner, True), friction, np.nan)
     return friction, grid
 

@@ -1,0 +1,93 @@
+"""The carabid and horse studies: their Jacobians against SciPy, and the whole command.
+
+The baseline solves the carabid model with SciPy's RK45 (rtol = atol = 1e-6, one core), thirteen
+times a draw for central differences, and its Jacobians are compared with ours. The studies are
+those of `fieldplan init`, or carabid.toml and horse_culled.toml in the folder after `--studies`.
+"""
+
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from fieldplan.cases import write_example
+from fieldplan.doe import Study, load_study
+from fieldplan.models import cell_weights, predict_draws
+from measure import QUICK, command, show, timed
+from scipy.integrate import solve_ivp
+from threadpoolctl import threadpool_limits
+
+
+def jacobians(study: Study) -> list[np.ndarray]:
+    found = predict_draws(study.model, study.parameters, study.draws, study.visits, cache=False)
+    return [prediction.jacobian for prediction in found]
+
+
+def scipy_means(study: Study, values: dict[str, float]) -> np.ndarray:
+    landscape, traps = study.landscape, cell_weights(study.candidates, study.landscape)
+    births = np.array([0, values["r_c"], values["r_s"], 0, values["r_g"]])
+    r, cells = births[landscape.layer("habitat").astype(int)], landscape.grid.size
+
+    def rates(t: float, state: np.ndarray) -> np.ndarray:
+        u = state[:cells].reshape(r.shape)
+        edged = np.pad(u, 1, "edge")
+        around = edged[2:, 1:-1] + edged[:-2, 1:-1] + edged[1:-1, 2:] + edged[1:-1, :-2]
+        growth = r * np.exp(-values["beta"] * t) - values["mu"]
+        change = values["D"] / landscape.grid.cell_area * (around - 4 * u) + growth * u
+        return np.concatenate([change.ravel(), traps @ state[:cells]])
+
+    start = np.concatenate([landscape.layer("start").ravel(), np.zeros(traps.shape[0])])
+    times = study.model.observation.schedule.ravel()
+    caught = solve_ivp(rates, (0, times[-1]), start, t_eval=times, rtol=1e-6, atol=1e-6).y[cells:]
+    return values["zeta"] * (caught[:, 1::2] - caught[:, ::2]).ravel()
+
+
+def scipy_jacobian(study: Study, values: dict[str, float]) -> np.ndarray:
+    scipy_means(study, values)
+    columns = []
+    for name in study.estimate:
+        step = 1e-3 * values[name]
+        up, down = (scipy_means(study, values | {name: values[name] + h}) for h in (step, -step))
+        columns.append((up - down) / (2 * step))
+    return np.column_stack(columns)
+
+
+def study_files(folder: Path) -> dict[str, Path]:
+    if "--studies" not in sys.argv:
+        return {name: write_example(name, folder / name) for name in ("carabid", "horse")}
+    given = Path(sys.argv[sys.argv.index("--studies") + 1])
+    return {"carabid": given / "carabid.toml", "horse": given / "horse_culled.toml"}
+
+
+def main(folder: Path) -> None:
+    files = study_files(folder)
+    for name, path in files.items():
+        words = ("design", path, "--out", folder / "plan", "--no-cache")
+        empty = {
+            key: str(folder / f"{name}-{key}") for key in ("FIELDPLAN_CACHE", "NUMBA_CACHE_DIR")
+        }
+        first, _ = command(*words, environment=os.environ | empty)
+        seconds, megabytes = min(command(*words, environment=os.environ | empty) for _ in range(3))
+        show(f"{name}: first run, compiling included", first, "s", "30")
+        show(f"{name}: whole study with its proof", seconds, "s", "30; 5 without the proof")
+        show(f"{name}: memory", megabytes, "MB", "500")
+    show("fieldplan --help", min(command("--help")[0] for _ in range(5)), "s", "0.3")
+
+    carabid, horse = map(load_study, files.values())
+    ours, fast = timed(lambda: jacobians(carabid), repeats=7)
+    show("ten carabid Jacobians", fast, "s")
+    show("ten horse Jacobians", timed(lambda: jacobians(horse), repeats=7)[1], "s", "the carabid's")
+    draws = carabid.draws[: 1 if QUICK else None]
+    with threadpool_limits(1):
+        theirs, slow = timed(lambda: [scipy_jacobian(carabid, draw) for draw in draws])
+    slow *= len(carabid.draws) / len(draws)
+    show("ten carabid Jacobians by SciPy", slow, "s")
+    show("speed-up over SciPy", slow / fast, "times", "60")
+    gaps = [abs(a - b).max(axis=0) / abs(a).max(axis=0) for a, b in zip(ours, theirs, strict=False)]
+    show("largest gap between the two, by column", float(np.max(gaps)))
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as scratch:
+        main(Path(scratch))
