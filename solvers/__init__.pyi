@@ -9,3 +9,6 @@ from .optimiser import Minimum as Minimum
 from .optimiser import minimise as minimise
 from .parallel import run_each as run_each
 from .errors import did_you_mean as did_you_mean
+from .meshes import Mesh as Mesh
+from .meshes import outline_mesh as outline_mesh
+from .meshes import rectangle_mesh as rectangle_mesh
