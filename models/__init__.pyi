@@ -44,3 +44,8 @@ from .readers.table import read_table as read_table
 from .readers.writing import write_raster as write_raster
 from .readers.writing import write_table as write_table
 from .limits import require_memory as require_memory
+from .dispersal.covariances import FieldCovariance as FieldCovariance
+from .dispersal.covariances import exponential_kernel_covariance as exponential_kernel_covariance
+from .dispersal.covariances import fractional_covariance as fractional_covariance
+from .dispersal.covariances import matern_covariance as matern_covariance
+from .dispersal.covariances import symbol_covariance as symbol_covariance

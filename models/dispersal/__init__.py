@@ -1,0 +1,1 @@
+"""Long-distance dispersal, the random fields that it makes, and surveys of particles."""

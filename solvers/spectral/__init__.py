@@ -1,0 +1,1 @@
+"""Operators that are diagonal in a Fourier basis: transforms, symbols and time stepping."""
