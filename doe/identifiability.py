@@ -6,8 +6,8 @@ import numpy as np
 
 from ..solvers.errors import NotIdentifiableError, listed
 from ..solvers.grid import Flags, Floats, Indices
+from ..solvers.spectrum import Spectrum
 from .criteria.criterion import Criterion, Goal
-from .criteria.spectrum import Spectrum
 from .criteria.term import typical
 from .information import Information
 

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from ..solvers.errors import InputError, NotIdentifiableError
 from ..solvers.grid import Floats
-from .criteria.spectrum import Spectrum
+from ..solvers.spectrum import Spectrum
 from .information import Information, finite
 
 

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from ...solvers.errors import InputError, did_you_mean, listed
 from ...solvers.grid import Floats
+from ...solvers.spectrum import Spectrum
 from ..information import Information, finite
-from .spectrum import Spectrum
 
 Summary = Literal["determinant", "trace", "eigenvalue", "largest"]
 

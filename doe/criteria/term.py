@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...solvers.grid import Flags, Floats, Indices
+from ...solvers.spectrum import NOISE, Spectrum
 from .criterion import Goal, Summary, pool
 from .kernel import factorise
-from .spectrum import NOISE, Spectrum
 
 _STAY = np.full((1, 1), -1, np.intp)
 

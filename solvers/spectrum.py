@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...solvers.grid import Flags, Floats
+from .grid import Flags, Floats
 
 # Jacobian columns that agree to a solver's error of 1e-6 leave an eigenvalue of about 1e-12 in the
 # matrix scaled to a unit diagonal. Anything below ten times that is not information.
@@ -42,3 +42,17 @@ class Spectrum(NamedTuple):
         scaled = scaled / np.abs(scaled).max(axis=-2, keepdims=True).clip(1e-300)
         stray = (self.vectors.swapaxes(-1, -2) @ scaled) * ~self.kept[..., None]
         return ~unseen & ((stray**2).sum(axis=-2) <= NOISE)
+
+
+def covariance_from(information: Floats) -> Floats:
+    """The inverse of one information matrix; NaN for each parameter that it cannot estimate.
+
+    >>> covariance_from(np.diag([4.0, 0.0])).diagonal()
+    array([0.25,  nan])
+    """
+    spectrum = Spectrum.of(information)
+    lost = ~spectrum.estimable(np.eye(len(information)))
+    with np.errstate(over="ignore", invalid="ignore"):
+        matrix = spectrum.root @ spectrum.root.T
+    matrix[lost] = matrix[:, lost] = np.nan
+    return matrix
