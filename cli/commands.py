@@ -71,13 +71,17 @@ def init(words: tuple[str, ...]) -> str:
 @main.command()
 @study_argument
 @out_option
+@click.option(
+    "--prior", type=_FILE, multiple=True, metavar="FIT.json", help="An earlier fit to build on."
+)
 @cache_option
 @workers_option
 @scheduler_option
 @reported
-def design(study: Path, out: Path, no_cache: bool, **where: Any) -> str:
+def design(study: Path, out: Path, prior: tuple[Path, ...], no_cache: bool, **where: Any) -> str:
     """Choose the sites and route; write the field plan."""
-    return _written(_load(study, out).design(cache=not no_cache, **where), out)
+    loaded = _load(study, out).after(*prior) if prior else _load(study, out)
+    return _written(loaded.design(cache=not no_cache, **where), out)
 
 
 @main.command()

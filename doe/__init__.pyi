@@ -46,3 +46,9 @@ from .search.visits import Schedule as Schedule
 from .search.visits import choose_visits as choose_visits
 from .study.kinds import load_study as load_study
 from .study.study import Study as Study
+from .correlated.information import CorrelatedInformation as CorrelatedInformation
+from .outputs.checked import CheckResult as CheckResult
+from .outputs.fitted import FitResult as FitResult
+from .outputs.fitted import FittedMap as FittedMap
+from .outputs.saved_fit import read_fit as read_fit
+from .outputs.simulated import Simulation as Simulation

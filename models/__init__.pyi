@@ -49,3 +49,15 @@ from .dispersal.covariances import exponential_kernel_covariance as exponential_
 from .dispersal.covariances import fractional_covariance as fractional_covariance
 from .dispersal.covariances import matern_covariance as matern_covariance
 from .dispersal.covariances import symbol_covariance as symbol_covariance
+from .fitting.estimation import fit as fit
+from .fitting.forecast import forecast as forecast
+from .fitting.inference import Independent as Independent
+from .fitting.inference import Inference as Inference
+from .fitting.inference import simulate as simulate
+from .fitting.likelihood import Likelihood as Likelihood
+from .fitting.nested import likelihood_ratio_test as likelihood_ratio_test
+from .fitting.replication import Replicates as Replicates
+from .fitting.replication import replicate as replicate
+from .fitting.result import Fit as Fit
+from .dispersal.movement import Movement as Movement
+from .dispersal.population import Dispersal as Dispersal

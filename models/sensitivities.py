@@ -8,8 +8,8 @@ import shapely
 
 from ..solvers.errors import located
 from ..solvers.grid import Floats
-from ..solvers.parallel import run_each
-from ..solvers.storage import Arrays, cached, fingerprint
+from ..solvers.parallel import run_resumable
+from ..solvers.storage import Arrays, fingerprint
 from .interface import Model, Prediction, Values, Visits
 from .parameters import Parameter, Parameters, estimated
 
@@ -65,36 +65,33 @@ def predict_draws(
     resumes. With ``cache=False`` everything is computed again. `labels` name the draws in errors.
     """
     labels = labels or [f"draw {number + 1}" for number in range(len(draws))]
+    key, names = cache_key(model, visits), estimated(parameters)
+    keys = [fingerprint(key, names, sorted(values.items())) for values in draws] if key else None
+    results = run_resumable(
+        partial(_predict, model, names, visits),
+        list(zip(labels, draws, strict=True)),
+        keys,
+        refresh=not cache,
+        workers=workers,
+        scheduler=scheduler,
+        label="sensitivities",
+    )
+    for found, values in zip(results, draws, strict=True):
+        yield without_round_off(Prediction(**found), parameters, values)
+
+
+def cache_key(model: object, visits: Visits) -> str | None:
+    """A hash of a model and its visits; None if they hold a user's own code, which may change."""
+    sites = visits.sites
+    shapes = b"".join(shapely.to_wkb(sites.shapes).tolist())
+    places = shapes, sites.widths, sites.samplers, sites.attributes
     try:
-        sites = visits.sites
-        shapes = shapely.to_wkb(sites.shapes).tolist()
-        places = b"".join(shapes), sites.widths, sites.samplers, sites.attributes
-        key = fingerprint(model, places, visits.site, visits.start, visits.end, visits.effort)
-    except TypeError:  # a user's own model that is not plain data
-        key = None
-    work = partial(_predict, model, parameters, visits, key, not cache)
-    jobs = list(zip(labels, draws, strict=True))
-    where = {"scheduler": scheduler} if scheduler else {}
-    return run_each(work, jobs, workers=workers, label="sensitivities", **where)
+        return fingerprint(model, places, visits.site, visits.start, visits.end, visits.effort)
+    except TypeError:
+        return None
 
 
-def _predict(
-    model: Model,
-    parameters: Parameters,
-    visits: Visits,
-    key: str | None,
-    refresh: bool,
-    job: tuple[str, Values],
-) -> Prediction:
+def _predict(model: Model, names: Sequence[str], visits: Visits, job: tuple[str, Values]) -> Arrays:
     label, values = job
-    names = estimated(parameters)
-
-    def compute() -> Arrays:
-        with located(f"{label} ({', '.join(f'{name} = {values[name]:.4g}' for name in names)})"):
-            return model.predict(values, visits, names)._asdict()
-
-    if key is None or not type(model).__module__.startswith("fieldplan."):
-        found = compute()
-    else:
-        found = cached(fingerprint(key, names, sorted(values.items())), compute, refresh=refresh)
-    return without_round_off(Prediction(**found), parameters, values)
+    with located(f"{label} ({', '.join(f'{name} = {values[name]:.4g}' for name in names)})"):
+        return model.predict(values, visits, names)._asdict()

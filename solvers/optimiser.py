@@ -25,13 +25,17 @@ class Local(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Minimum:
-    """Where `minimise` stopped. `on_bound` flags the coordinates that a bound holds back."""
+    """Where `minimise` stopped. `on_bound` flags the coordinates that a bound holds back.
+
+    `promise` is what one more full Newton step would gain.
+    """
 
     point: Floats
     local: Local
     converged: bool
     on_bound: Flags
     evaluations: int
+    promise: float = 0.0
 
 
 def minimise(
@@ -66,9 +70,9 @@ def minimise(
     while True:
         held = ((point <= low) & (here.gradient > 0)) | ((point >= high) & (here.gradient < 0))
         promise = -0.5 * here.gradient @ _step(curvature, here.gradient, held, 1e-13)
-        converged = promise <= tolerance or (rejected and promise <= noise)
+        converged = promise <= tolerance or (rejected and damping > 1 and promise <= noise)
         if converged or evaluations >= max_evaluations or damping > 1e14:
-            return Minimum(point, here, bool(converged), held, evaluations)
+            return Minimum(point, here, bool(converged), held, evaluations, float(promise))
         step = _bounded_step(curvature, here.gradient, held, damping, low - point, high - point)
         trial = np.where(
             step >= high - point, high, np.where(step <= low - point, low, point + step)

@@ -53,6 +53,8 @@ def _feed(update: Callable[[Any], None], thing: Any) -> None:
         else:
             update(thing.tobytes())
     elif dataclasses.is_dataclass(thing):
+        if not type(thing).__module__.startswith("fieldplan.") and _has_methods(type(thing)):
+            raise TypeError(f"cannot hash the code of {type(thing).__name__}")
         _feed(update, [getattr(thing, f.name) for f in dataclasses.fields(thing) if f.compare])
     elif isinstance(thing, Mapping):
         _feed(update, list(thing.items()))
@@ -69,17 +71,26 @@ def _feed(update: Callable[[Any], None], thing: Any) -> None:
         raise TypeError(f"cannot hash a {type(thing).__name__}; make it a dataclass of plain data")
 
 
+def _has_methods(kind: type) -> bool:
+    return any(callable(part) for name, part in vars(kind).items() if not name.startswith("__"))
+
+
 @cache
-def _code_fingerprint() -> str:
+def code_fingerprint() -> str:
     """A hash of the numerical code, so that no cached result outlives a change to it."""
     root = Path(__file__).parents[1]
     files = sorted(file for part in ("solvers", "models") for file in (root / part).rglob("*.py"))
     return fingerprint([file.read_bytes() for file in files])
 
 
+def stored_path(key: str) -> Path:
+    """Where the arrays of `key` are cached."""
+    return cache_folder() / "arrays" / f"{fingerprint(code_fingerprint(), key)[:40]}.npz"
+
+
 def cached(key: str, compute: Callable[[], Arrays], *, refresh: bool = False) -> Arrays:
     """The arrays stored under `key`; compute and store them if absent, damaged or `refresh`."""
-    path = cache_folder() / "arrays" / f"{fingerprint(_code_fingerprint(), key)[:40]}.npz"
+    path = stored_path(key)
     if not refresh:
         damage = (OSError, ValueError, EOFError, RuntimeError, TypeError, zipfile.BadZipFile)
         with contextlib.suppress(*damage), path.open("rb") as file:

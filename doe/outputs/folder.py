@@ -4,14 +4,7 @@ result.json lists the hash of each file written with it. A file is replaced or r
 it still has that hash, so no edit can go unnoticed, whatever program saved it.
 """
 
-import hashlib
-import itertools
-import os
 import re
-import shutil
-import uuid
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -22,6 +15,7 @@ from .files import write_json, write_text, writing
 from .geopackage import write_geopackage
 from .plan import Plan
 from .report import plan_report
+from .staging import file_hash, other_names, staged
 from .units import earth_crs
 
 RESULT, REPORT, FIELD_SHEET = "result.json", "report.html", "field_sheet.csv"
@@ -33,41 +27,23 @@ _OURS = re.compile(
 
 def write_plan(plan: Plan, folder: Path) -> list[Path]:
     """Write every output. All are made aside first, so a failure leaves the folder as it was."""
-    with writing(folder), _stage(folder) as stage:
+    with writing(folder), staged(folder) as stage:
         _write_data(plan, stage)
         moves = _Moves(folder, inputs=set(plan.inputs.values()))
         for name in sorted(file.name for file in stage.iterdir()):
-            moves.place(name, _hash(stage / name))
+            moves.place(name, file_hash(stage / name))
         moves.place(REPORT)
         moves.place(RESULT)
         doubts = [*geography.doubts(plan), *moves.notes()]
         plan = replace(plan, warnings=list(dict.fromkeys([*plan.warnings, *doubts])))
         plan_report(plan, moves.targets).write(stage / REPORT)
         names = {name: target for name, target in moves.targets.items() if name != RESULT}
-        hashes = {target: _hash(stage / name) for name, target in names.items()}
+        hashes = {target: file_hash(stage / name) for name, target in names.items()}
         write_json(stage / RESULT, result.document(plan, hashes))
         written = moves.carry_out(stage)
     for doubt in doubts:
         warn(doubt)
     return written
-
-
-@contextmanager
-def _stage(folder: Path) -> Iterator[Path]:
-    """A scratch folder inside `folder`. Where the system has locks, other runs wait their turn."""
-    folder.mkdir(parents=True, exist_ok=True)
-    with ExitStack() as cleanup:
-        with suppress(ImportError, OSError):  # Windows, and some network drives.
-            import fcntl
-
-            handle = os.open(folder, os.O_RDONLY)
-            cleanup.callback(os.close, handle)
-            fcntl.flock(handle, fcntl.LOCK_EX)
-        # Not tempfile's: on Windows, files moved out of its folders stay private to their owner.
-        stage = folder / f".fieldplan-{uuid.uuid4().hex[:12]}"
-        stage.mkdir()
-        cleanup.callback(shutil.rmtree, stage, ignore_errors=True)
-        yield stage
 
 
 def _write_data(plan: Plan, stage: Path) -> None:
@@ -81,22 +57,6 @@ def _write_data(plan: Plan, stage: Path) -> None:
         write_text(stage / f"{name}.geojson", geography.geojson(plan, layers[name]))
     if geography.is_on_earth(plan):
         write_text(stage / "sites.gpx", geography.gpx(plan))
-
-
-def _hash(path: Path) -> str:
-    """The file's SHA-256; empty if it is missing or cannot be read."""
-    try:
-        with path.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
-    except OSError:
-        return ""
-
-
-def _variants(name: str, tag: str) -> Iterator[str]:
-    """sites.new.csv, sites.new2.csv, and so on."""
-    stem, suffix = name.split(".")
-    for count in itertools.count(1):
-        yield f"{stem}.{tag}{count if count > 1 else ''}.{suffix}"
 
 
 class _Moves:
@@ -113,7 +73,7 @@ class _Moves:
         else:
             listed = listed if isinstance(listed, dict) else {}
             self.earlier = {name: listed[name] for name in listed if _OURS.fullmatch(name)}
-            self.earlier[RESULT] = _hash(folder / RESULT)
+            self.earlier[RESULT] = file_hash(folder / RESULT)
 
     def _exists(self, name: str) -> bool:
         return (self.folder / name).is_symlink() or (self.folder / name).exists()
@@ -122,7 +82,7 @@ class _Moves:
         """Whether nothing would be lost by writing a file of this `content` over `name`."""
         if not self._exists(name):
             return True
-        found = _hash(self.folder / name)
+        found = file_hash(self.folder / name)
         untouched = found == self.earlier.get(name) and found not in self.inputs
         return bool(found) and (found == content or untouched)
 
@@ -131,12 +91,12 @@ class _Moves:
         if self._is_free(name, content):
             return
         # These stay under their own names, since commands and study files refer to them.
-        if name == FIELD_SHEET or (name != RESULT and _hash(self.folder / name) in self.inputs):
+        if name == FIELD_SHEET or (name != RESULT and file_hash(self.folder / name) in self.inputs):
             self.targets[name] = next(
-                n for n in _variants(name, "new") if self._is_free(n, content)
+                n for n in other_names(name, "new") if self._is_free(n, content)
             )
         else:
-            self.set_aside[name] = next(n for n in _variants(name, "kept") if not self._exists(n))
+            self.set_aside[name] = next(n for n in other_names(name, "kept") if not self._exists(n))
 
     def _left_over(self) -> list[str]:
         names = {*self.earlier, *_OPTIONAL} - {*self.targets, *self.targets.values()}
@@ -151,14 +111,14 @@ class _Moves:
         for name, kept in self.set_aside.items():
             notes.append(f"{name} was not as an earlier design left it, so it is kept as {kept}.")
         for name in self._left_over():
-            if not self._is_free(name) and _hash(self.folder / name) not in self.inputs:
+            if not self._is_free(name) and file_hash(self.folder / name) not in self.inputs:
                 notes.append(f"{name} was in the folder already and is not part of this plan.")
         return notes
 
     def carry_out(self, stage: Path) -> list[Path]:
         """Move the files in, result.json last: it vouches only for files that are in place."""
         sheet = self.targets[FIELD_SHEET]
-        if not self._is_free(sheet, _hash(stage / FIELD_SHEET)):
+        if not self._is_free(sheet, file_hash(stage / FIELD_SHEET)):
             raise InputError(f"{self.folder / sheet} was saved during this run; run it again")
         for name in filter(self._is_free, self._left_over()):
             with writing(self.folder / name):

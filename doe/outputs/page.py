@@ -2,7 +2,7 @@
 
 import base64
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import cache
 from numbers import Integral, Real
 from pathlib import Path
@@ -122,6 +122,13 @@ class Report:
         )
         block = Markup("<figure>{}<figcaption>{}</figcaption></figure>")
         return self.add(block.format(image, caption))
+
+    def record(self, facts: Iterable[str], seed: int | None, inputs: Mapping[str, str]) -> Self:
+        """Add the closing section: `facts` about the run, the version, and each input's hash."""
+        run = f"fieldplan {installed_version()}{'' if seed is None else f', seed {seed}'}."
+        self.heading("How this was made").items([*facts, run])
+        rows = [[name, f"sha256:{digest[:16]}…"] for name, digest in inputs.items()]
+        return self.table(["input", "hash"], rows) if rows else self
 
     def html(self) -> str:
         """The whole page."""

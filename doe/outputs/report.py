@@ -8,10 +8,11 @@ from markupsafe import Markup
 from ...models.readers.crs import crs_name
 from ...solvers.errors import listed
 from . import comparison, scene, svg_charts, svg_maps, words
-from .page import Report, render, table
+from .page import Report, render
 from .plan import Plan
 from .style import counted, number, percent, printable
 from .svg import tag
+from .terminal import notebook_html
 from .units import earth_crs, map_unit, travelled
 
 _FILES = {
@@ -158,7 +159,6 @@ def _replacements(report: Report, plan: Plan) -> None:
 def _record(report: Report, plan: Plan, files: Mapping[str, str]) -> None:
     report.heading("Files")
     report.items(f"{files[name]}: {use}" for name, use in _FILES.items() if name in files)
-    report.heading("How this was made")
     prior = f"over {counted(plan.draws, 'draw')} from the prior" if plan.draws else "at the values"
     facts = [
         f"Criterion: {plan.criterion}, {prior}; its value is {number(plan.criterion_value, 6)}."
@@ -171,21 +171,13 @@ def _record(report: Report, plan: Plan, files: Mapping[str, str]) -> None:
         size = f"{grid.dx:.6g} by {grid.dy:.6g} {map_unit(plan) or 'map units'}"
         facts.append(f"The map has {grid.columns:,} by {grid.rows:,} cells of {size}.")
         facts += plan.landscape.notes
-    seed = "" if plan.seed is None else f", seed {plan.seed}"
-    report.items([*facts, f"fieldplan {plan.version}{seed}."])
-    if plan.inputs:
-        rows = [[name, f"sha256:{digest[:16]}…"] for name, digest in plan.inputs.items()]
-        report.table(["input", "hash"], rows)
+    report.record(facts, plan.seed, plan.inputs)
 
 
 def notebook_view(plan: Plan) -> str:
     """The summary, the map and the standard errors, with no script and no style sheet."""
     drawing = printable(svg_maps.site_map(plan, plan.design, 380)[0]).encode()
     address = "data:image/svg+xml;base64," + base64.b64encode(drawing).decode()
-    parts = [tag("h3", words.title(plan)), *(tag("p", text) for text in words.summary(plan))]
-    parts += [tag("p", tag("strong", "Warning: "), text) for text in plan.warnings]
-    parts.append(Markup('<img src="{}" alt="Map" style="background: #fff">').format(address))
-    if plan.covariance is not None:
-        parts.append(table(*words.precision_table(plan), "Standard errors"))
-    # These classes stop a notebook from setting text between dollar signs as mathematics.
-    return printable(tag("div", *parts, class_="tex2jax_ignore mathjax_ignore"))
+    image = Markup('<img src="{}" alt="Map" style="background: #fff">').format(address)
+    tables = [] if plan.covariance is None else [words.precision_table(plan)]
+    return notebook_html(words.title(plan), words.summary(plan), tables, plan.warnings, image)

@@ -14,6 +14,7 @@ from ...models.sites import Sites
 from ...solvers.errors import InputError, listed, located
 from .files import FORMAT, PathLike
 from .plan import Alternative, Plan, Walk
+from .reading import entries_of, field_of, numbers_of, read_json
 from .units import map_unit, time_unit
 
 
@@ -155,25 +156,8 @@ class SavedDesign:
 
 
 def read_document(path: PathLike) -> dict[str, Any]:
-    """The JSON object in a result file, checked only for its format."""
-    try:
-        content = json.loads(Path(path).read_bytes())  # As bytes, json detects UTF-8, -16 and -32.
-    except OSError as error:
-        raise InputError(f"cannot be read: {error.strerror}") from None
-    except UnicodeDecodeError:
-        raise InputError("is not UTF-8 text; expected the result.json of a design") from None
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"is damaged or is not JSON ({error}); run the design again") from None
-    fields = content if isinstance(content, dict) else {}
-    found = fields.get("format", FORMAT)
-    if found != FORMAT:
-        newer = isinstance(found, int) and found > FORMAT
-        advice = "; a newer fieldplan wrote it, so upgrade" if newer else ""
-        raise InputError(f"expected format {FORMAT}; found format {found!r}{advice}")
-    if not {"format", "sites"} <= fields.keys():
-        found = f"the fields {listed(fields)}" if fields else "no fields"
-        raise InputError(f"expected a design's result, with `format` and `sites`; found {found}")
-    return fields
+    """The JSON object in a design's result file, checked only for its format."""
+    return read_json(path, "design", "sites")
 
 
 def read_result(path: PathLike) -> SavedDesign:
@@ -185,56 +169,27 @@ def read_result(path: PathLike) -> SavedDesign:
     with located(str(path)):
         content = read_document(path)
         own = _read_design(content)
-        others = _entries(content, "rivals")
-        if best := _get(content, "optimum", dict, {}):
+        others = entries_of(content, "rivals")
+        if best := field_of(content, "optimum", dict, {}):
             others = [best, *others]
         with located("rivals"):
             rivals = [_read_design(entry) for entry in others]
         return SavedDesign(
             sites=own.sites,
             replicates=own.replicates,
-            visits=_read_visits(_entries(content, "visits"), own.sites),
-            parameters=_numbers(content, "values", None),
-            standard_errors=_numbers(content, "standard_errors", np.nan),
+            visits=_read_visits(entries_of(content, "visits"), own.sites),
+            parameters=numbers_of(content, "values", None),
+            standard_errors=numbers_of(content, "standard_errors", np.nan),
             rivals={rival.name: rival for rival in rivals},
-            crs=_get(content, "crs", str, "") or None,
-            seed=None if content.get("seed") is None else _get(content, "seed", int),
-            inputs=_get(content, "inputs", dict, {}),
+            crs=field_of(content, "crs", str, "") or None,
+            seed=None if content.get("seed") is None else field_of(content, "seed", int),
+            inputs=field_of(content, "inputs", dict, {}),
             document=content,
         )
 
 
-_EXPECTED = {str: "text", int: "a whole number", float: "a number", list: "a list"}
-
-
-def _get(entry: Mapping[str, Any], key: str, kind: type, default: Any = None) -> Any:
-    """The field `key`, of this `kind`. It is required unless it has a `default`."""
-    value = entry.get(key)
-    if value is None and default is not None:
-        return default
-    if kind is int and type(value) is float and value.is_integer():
-        return int(value)
-    if kind is float and type(value) in (int, float) and abs(value or 0) < 1e308:
-        return float(value or 0)
-    if kind is not float and type(value) is kind:
-        return value
-    found = "nothing" if value is None else f"{value!r:.60}"
-    raise InputError(f"expected {_EXPECTED.get(kind, 'an object')} for `{key}`; found {found}")
-
-
-def _entries(content: Mapping[str, Any], key: str) -> list[dict[str, Any]]:
-    entries = _get(content, key, list, [])
-    return [_get({key: entry}, key, dict) for entry in entries]
-
-
-def _numbers(content: Mapping[str, Any], key: str, default: float | None) -> dict[str, float]:
-    entry = _get(content, key, dict, {})
-    with located(key):
-        return {name: _get(entry, name, float, default) for name in entry}
-
-
 def _read_design(content: Mapping[str, Any]) -> Alternative:
-    entries = _entries(content, "sites")
+    entries = entries_of(content, "sites")
     if not entries:
         raise InputError("`sites` is empty")
     rows = []
@@ -250,20 +205,20 @@ def _read_design(content: Mapping[str, Any]) -> Alternative:
         attributes[key] = np.array(column, float) if numeric else np.array(texts, object)
     tours = [
         Walk(
-            order=_get(crew, "order", list),
-            length=_get(crew, "length", float, np.nan),
-            backwards=_get(crew, "backwards", list, []),
+            order=field_of(crew, "order", list),
+            length=field_of(crew, "length", float, np.nan),
+            backwards=field_of(crew, "backwards", list, []),
         )
-        for crew in _entries(_get(content, "tour", dict, {}), "crews")
+        for crew in entries_of(field_of(content, "tour", dict, {}), "crews")
     ]
     try:
-        covariance = np.array(_get(content, "covariance", list, []), float)
+        covariance = np.array(field_of(content, "covariance", list, []), float)
     except (TypeError, ValueError):
         raise InputError("expected a matrix of numbers for `covariance`") from None
-    efficiency = _get(content, "efficiency", float, np.nan)
+    efficiency = field_of(content, "efficiency", float, np.nan)
     return Alternative(
         sites=Sites(ids, shapes, widths, samplers, attributes),
-        name=_get(content, "name", str, ""),
+        name=field_of(content, "name", str, ""),
         efficiency=None if np.isnan(efficiency) else efficiency,
         tours=tours,
         replicates=replicates,
@@ -272,17 +227,17 @@ def _read_design(content: Mapping[str, Any]) -> Alternative:
 
 
 def _read_site(entry: Mapping[str, Any]) -> tuple[Any, ...]:
-    shape = shapely.Point(_get(entry, "x", float), _get(entry, "y", float))
-    if geometry := _get(entry, "geometry", dict, {}):
+    shape = shapely.Point(field_of(entry, "x", float), field_of(entry, "y", float))
+    if geometry := field_of(entry, "geometry", dict, {}):
         shape = shapely.from_geojson(json.dumps(geometry), on_invalid="ignore")
         if shape is None:
             raise InputError(f"expected a GeoJSON line or polygon; found {geometry!r:.60}")
-    replicates = _get(entry, "replicates", int, 1)
+    replicates = field_of(entry, "replicates", int, 1)
     if not 0 < replicates < 2**31:
         raise InputError(f"expected `replicates` to be a count, from 1; found {replicates}")
-    width, sampler = _get(entry, "width", float, 0.0), _get(entry, "sampler", str, "")
-    attributes = _get(entry, "attributes", dict, {})
-    return _get(entry, "id", str), shape, width, sampler, replicates, attributes
+    width, sampler = field_of(entry, "width", float, 0.0), field_of(entry, "sampler", str, "")
+    attributes = field_of(entry, "attributes", dict, {})
+    return field_of(entry, "id", str), shape, width, sampler, replicates, attributes
 
 
 def _read_visits(entries: Sequence[Mapping[str, Any]], sites: Sites) -> Visits | None:
@@ -291,8 +246,8 @@ def _read_visits(entries: Sequence[Mapping[str, Any]], sites: Sites) -> Visits |
     rows = []
     for place, entry in enumerate(entries, 1):
         with located(f"visit {place}"):
-            times = _get(entry, "start", float), _get(entry, "end", float)
-            rows.append((_get(entry, "id", str), *times, _get(entry, "effort", float, 1.0)))
+            times = field_of(entry, "start", float), field_of(entry, "end", float)
+            rows.append((field_of(entry, "id", str), *times, field_of(entry, "effort", float, 1.0)))
     ids, start, end, effort = zip(*rows, strict=True)
     with located("visits"):
         if min(effort) < 0:

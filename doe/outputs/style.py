@@ -2,6 +2,9 @@
 
 import math
 import re
+from collections.abc import Sequence
+
+from ...solvers.errors import listed
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
@@ -58,6 +61,13 @@ def counted(count: int, noun: str) -> str:
     ('1 trap', '1,200 traps')
     """
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def joined(items: Sequence[str], most: int = 12) -> str:
+    """Items as a list in a sentence."""
+    if 1 < len(items) <= most:
+        return f"{', '.join(items[:-1])} and {items[-1]}"
+    return listed(items, most)
 
 
 def linear_ticks(low: float, high: float, most: int = 6) -> list[float]:

@@ -76,8 +76,11 @@ def site_columns(plan: Plan, *, with_shapes: bool = True) -> Columns:
     return columns
 
 
-def field_sheet(plan: Plan) -> Columns:
-    """One row for each observation to make, round by round and in visiting order."""
+def field_sheet(plan: Plan, values: Floats | None = None) -> Columns:
+    """One row for each observation to make, round by round and in visiting order.
+
+    It is blank, or filled in with the `values` of the plan's visits.
+    """
     sites, visits = plan.sites, plan.visits
     place = sites.index(visits.sites.ids[int(site)] for site in visits.site)
     rows = np.lexsort((place, visits.end, visits.start))
@@ -103,7 +106,8 @@ def field_sheet(plan: Plan) -> Columns:
             dates = [plan.calendar.text(time) for time in column]
             columns["date" if instants else f"{name}_date"] = dates
     blank = [None] * len(visits)
-    return {**columns, "value": blank, "effort": visits.effort.tolist(), "notes": blank}
+    filled = blank if values is None else values[rows].tolist()
+    return {**columns, "value": filled, "effort": visits.effort.tolist(), "notes": blank}
 
 
 def replacement_columns(plan: Plan) -> Columns:

@@ -1,7 +1,6 @@
 """A plan in plain words and small tables, for the report, the terminal and the notebook."""
 
 import math
-import textwrap
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
@@ -10,8 +9,9 @@ import numpy as np
 from ...solvers.errors import listed
 from . import comparison
 from .plan import Plan
-from .style import counted, number, percent, printable
+from .style import counted, joined, number, percent
 from .tables import crews, directed_ends, lonlat
+from .terminal import terminal_text
 from .units import time_unit, travelled
 
 Table = tuple[list[str], list[list[str]]]
@@ -29,22 +29,16 @@ def summary(plan: Plan) -> list[str]:
     return [text for part in parts if (text := " ".join(part))] + list(plan.statements)
 
 
-def _joined(items: Sequence[str], most: int = 12) -> str:
-    if 1 < len(items) <= most:
-        return f"{', '.join(items[:-1])} and {items[-1]}"
-    return listed(items, most)
-
-
 def _where(plan: Plan) -> Iterator[str]:
     sites = plan.sites
     kinds = Counter(np.select([sites.is_trap, sites.is_transect], ["site", "transect"], "plot"))
-    what = _joined([counted(count, kind) for kind, count in kinds.items()])
+    what = joined([counted(count, kind) for kind, count in kinds.items()])
     opening = "Survey" if plan.optimum is None else "Your design surveys"
     order = ", in this order" if len(plan.tours) == 1 and len(sites) > 1 else ""
     yield f"{opening} {what}{order}: {listed(sites.ids, 12)}."
     repeats = [f"{name} ({n})" for name, n in zip(sites.ids, plan.replicates, strict=True) if n > 1]
     if repeats:
-        yield f"Take several independent samples each time at {_joined(repeats)}."
+        yield f"Take several independent samples each time at {joined(repeats)}."
     camp = "" if plan.base_camp is None else " from the base camp"
     if len(plan.tours) == 1:
         yield f"The round trip{camp} is {travelled(plan, plan.tour_length)}."
@@ -52,7 +46,7 @@ def _where(plan: Plan) -> Iterator[str]:
         busy = [walk.length for walk in plan.tours if len(walk.order)]
         yield (
             f"That makes {counted(len(busy), 'round trip')}{camp}, one for each crew or day: "
-            f"{_joined([travelled(plan, length) for length in busy])}."
+            f"{joined([travelled(plan, length) for length in busy])}."
         )
 
 
@@ -108,13 +102,13 @@ def _precision(plan: Plan) -> Iterator[str]:
             for name, margin in found.items()
         ]
         yield (
-            f"If the model and its values are right, expect to estimate {_joined(each, 8)}, "
+            f"If the model and its values are right, expect to estimate {joined(each, 8)}, "
             "with 95\xa0% confidence."
         )
     if weak := [name for name, margin in found.items() if 0 < abs(values[name]) < margin]:
-        yield f"That is too rough to tell {_joined(weak)} from zero."
+        yield f"That is too rough to tell {joined(weak)} from zero."
     if lost:
-        yield f"This design cannot estimate {_joined(lost)} at these values."
+        yield f"This design cannot estimate {joined(lost)} at these values."
 
 
 def _standing(plan: Plan) -> Iterator[str]:
@@ -143,7 +137,7 @@ def _standing(plan: Plan) -> Iterator[str]:
     rivals = [r for r in plan.rivals if r.efficiency is not None and math.isfinite(r.efficiency)]
     if rivals:
         scores = [f"{percent(rival.efficiency)} ({rival.name})" for rival in rivals]
-        yield f"Relative to {plan.design.name}, other designs score {_joined(scores)}."
+        yield f"Relative to {plan.design.name}, other designs score {joined(scores)}."
 
 
 def _effort(plan: Plan) -> Iterator[str]:
@@ -154,7 +148,7 @@ def _effort(plan: Plan) -> Iterator[str]:
         )
     curve = plan.effort_curve
     if curve is not None and curve.wanted:
-        aims = _joined([f"{number(error)} for {name}" for name, error in curve.wanted.items()])
+        aims = joined([f"{number(error)} for {name}" for name, error in curve.wanted.items()])
         if curve.fewest is None:
             yield f"No design that was tried reaches a standard error of {aims}."
         else:
@@ -203,24 +197,7 @@ def site_table(plan: Plan) -> Table:
     return list(columns), [list(row) for row in zip(*columns.values(), strict=True)]
 
 
-def _aligned(table: Table) -> str:
-    rows = [table[0], *table[1]]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join(
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
-    )
-
-
-def _wrapped(text: str) -> str:
-    """Our own signs become ASCII, for consoles and pipes in any encoding."""
-    text = text.replace("±", "+/-").replace("…", "...")
-    return textwrap.fill(text, 79, break_on_hyphens=False, break_long_words=False)
-
-
 def as_text(plan: Plan) -> str:
     """The summary, the standard errors and the warnings, in lines that fit a terminal."""
-    parts = [title(plan), *map(_wrapped, summary(plan))]
-    if plan.covariance is not None:
-        parts.append(_aligned(precision_table(plan, rivals=False)))
-    parts += [_wrapped(f"Warning: {text}") for text in plan.warnings]
-    return printable("\n\n".join(parts).replace("\xa0", " "))
+    tables = [] if plan.covariance is None else [precision_table(plan, rivals=False)]
+    return terminal_text(title(plan), summary(plan), tables, plan.warnings)

@@ -23,8 +23,13 @@ from .samplers import samplers_of
 from .schema import Settings
 
 if TYPE_CHECKING:
+    from ...models.fitting.inference import Inference
+    from ...models.fitting.result import Fit
     from ..information import Information
+    from ..outputs.checked import CheckResult
+    from ..outputs.fitted import FitResult
     from ..outputs.plan import Plan
+    from ..outputs.simulated import Simulation
 
 PathLike = str | os.PathLike[str]
 
@@ -51,6 +56,8 @@ class Study:
         The parameter values to average over; none for a design at the best guess.
     known
         Information on the estimated parameters from earlier fits, of shape (p, p).
+    inference
+        How to simulate and fit data that are not independent observations of the model's means.
     """
 
     model: Model
@@ -61,6 +68,7 @@ class Study:
     settings: Settings = field(default_factory=Settings)
     draws: Sequence[Mapping[str, float]] = ()
     known: Floats | None = None
+    inference: "Inference | None" = None
     document: Document = field(default_factory=_unwritten)
     warnings: Sequence[str] = ()
 
@@ -90,11 +98,15 @@ class Study:
         data = self.settings.model_dump(exclude_unset=True) | changes
         kept = {key: value for key, value in data.items() if value is not None}
         study = replace(self, settings=self.document.check(Settings, kept, "design"))
-        if "prior" in changes or (self.settings.prior and changes.get("draws") is not None):
-            raise InputError("set `prior`, and the `draws` from it, in the study file")
-        if "draws" in changes or ("seed" in changes and not self.settings.prior):
+        if "prior" in changes or (self.known is not None and changes.get("draws") is not None):
+            raise InputError("set `draws` first, and then the prior with `Study.after`")
+        if "draws" in changes or ("seed" in changes and self.known is None):
             return replace(study, draws=draws_of(self.document, study.settings, self.parameters))
         return study
+
+    def after(self, *fits: "PathLike | Fit | FitResult") -> Self:
+        """The study of the next season: these fits, or fit.json files, become its prior."""
+        return _verb("chaining", "with_earlier_fits")(self, fits)
 
     def visits_to(self, sites: Sites) -> Visits:
         """The planned visits to sites that need not be candidates."""
@@ -132,12 +144,12 @@ class Study:
         run = {"cache": cache, "workers": workers, "scheduler": scheduler}
         return _verb("planning", "evaluate_study")(self, sites, **run)
 
-    def simulate(self, design: "PathLike | Plan", *, seed: int = 0) -> Any:
+    def simulate(self, design: "PathLike | Plan", *, seed: int = 0) -> "Simulation":
         """One random set of observations from a plan or a result.json, at the best guess."""
         return _verb("simulation", "simulate_study")(self, design, seed=seed)
 
-    def fit(self, observations: Any, *, workers: int | None = None) -> Any:
-        """Estimate the parameters from a filled-in field sheet."""
+    def fit(self, observations: Any, *, workers: int | None = None) -> "FitResult":
+        """Estimate the parameters from a field sheet, `Observations` or a `Simulation`."""
         return _verb("fitting", "fit_study")(self, observations, workers=workers)
 
     def check(
@@ -149,7 +161,7 @@ class Study:
         cache: bool = True,
         workers: int | None = None,
         scheduler: str | None = None,
-    ) -> Any:
+    ) -> "CheckResult":
         """Simulate and refit a design many times, and set the outcome beside its promise."""
         run = {"cache": cache, "workers": workers, "scheduler": scheduler}
         return _verb("checking", "check_study")(

@@ -1,0 +1,1 @@
+"""Maximum likelihood for any model, and what follows from a fit."""

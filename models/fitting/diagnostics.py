@@ -1,0 +1,88 @@
+"""Whether the data look like what the fitted model would give."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ...solvers.grid import Floats
+from ..families import Binomial, Family, Gaussian
+from ..interface import Values
+from ..parameters import estimated
+from .likelihood import Likelihood
+
+
+class Diagnosis(NamedTuple):
+    residuals: Floats
+    overdispersion: float | None
+    warnings: list[str]
+
+
+def diagnose(likelihood: Likelihood, mean: Floats, values: Values, seed: int = 0) -> Diagnosis:
+    """Quantile residuals, the ratio of observed to modelled variance, and what looks wrong."""
+    observed, names = likelihood.observed, estimated(likelihood.parameters)
+    shares = np.random.default_rng(seed).uniform(size=len(mean))
+    residuals, tails = np.zeros(len(mean)), np.ones(len(mean))
+    ratios, warnings = [], []
+    for family, rows in likelihood.model.families(likelihood.visits):
+        law, seen = family.distribution(mean[rows], values), observed[rows]
+        residuals[rows], tails[rows] = _residuals(family, law, seen, shares[rows])
+        if not isinstance(family, Gaussian) and (law.pmf(seen) > 0.999).all():
+            warnings.append(
+                f"the model fits every {family.name} observation perfectly (they are all alike, or "
+                "a threshold separates them), so the data put no limit on some parameters."
+            )
+        if family.dispersion in names or (isinstance(family, Binomial) and family.trials == 1):
+            continue
+        if spread := _pearson(law, seen, 1 - len(names) / len(mean)):
+            ratio, chance = spread
+            ratios.append(ratio)
+            if ratio > 1.1 and chance < 0.01:
+                warnings.append(_overdispersed(family, ratio))
+    if len(odd := np.flatnonzero(tails < 1e-4 / len(mean))):
+        row = int(tails.argmin())
+        warnings.append(
+            f"{likelihood.where(row)}: the value {observed[row]:.6g} is next to impossible under "
+            f"the fitted model, whose mean is {mean[row]:.3g} there"
+            + (f"; so are {len(odd) - 1} others." if len(odd) > 1 else ".")
+        )
+    return Diagnosis(residuals, max(ratios, default=None), warnings)
+
+
+def _residuals(family: Family, law: Any, seen: Floats, shares: Floats) -> tuple[Floats, Floats]:
+    """Dunn and Smyth's randomised residuals, and the chance of a value as extreme as each."""
+    if isinstance(family, Gaussian):
+        residuals = (seen - law.mean()) / law.std()
+        return residuals, special.ndtr(-abs(residuals))
+    below, at, above = law.cdf(seen - 1), law.pmf(seen), law.sf(seen)
+    lower, upper = below + shares * at, above + (1 - shares) * at
+    nearer = special.ndtri(np.minimum(lower, upper).clip(1e-300))
+    return np.where(lower < upper, nearer, -nearer), np.minimum(below, above) + at
+
+
+def _pearson(law: Any, seen: Floats, freedom: float) -> tuple[float, float] | None:
+    """Pearson's ratio, and its chance by a gamma law with the statistic's own mean and variance.
+
+    Observations of a rare event are left out: their terms are almost always 0 or enormous.
+    """
+    mean, variance, kurtosis = law.stats("mvk")
+    usable = np.broadcast_to(kurtosis < 10, seen.shape)
+    if (expected := usable.sum() * freedom) < 2:
+        return None
+    statistic = ((seen - mean) ** 2 / variance)[usable].sum()
+    scale = float(np.broadcast_to(2 + kurtosis, seen.shape)[usable].mean())
+    chance = special.gammaincc(expected / scale, statistic / scale)
+    return float(statistic / expected), float(chance)
+
+
+def _overdispersed(family: Family, ratio: float) -> str:
+    advice = {
+        "poisson": 'try family = "negative-binomial"',
+        "gaussian": "estimate `sd`",
+        "negative-binomial": "estimate `size`",
+    }.get(family.name, "the trials may not be independent")
+    return (
+        f"overdispersion: the {family.name} observations vary {ratio:.3g} times as much as the "
+        f"model allows, so standard errors may be {ratio**0.5:.2g} times too small; {advice}, or "
+        "look for what the model leaves out."
+    )

@@ -1,0 +1,216 @@
+"""Maximum likelihood by Fisher scoring, from several starts."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...solvers.errors import InputError, NotIdentifiableError, SolverError, listed, located, warn
+from ...solvers.grid import Floats
+from ...solvers.optimiser import Minimum
+from ...solvers.parallel import run_each
+from ...solvers.spectrum import Spectrum, covariance_from
+from ..families import Gaussian
+from ..interface import Model, Visits
+from ..parameters import Parameter, Parameters, best_guess, latin_hypercube
+from .accuracy import tolerance_of
+from .bounds import Bounds
+from .diagnostics import diagnose
+from .likelihood import Evaluation, Likelihood
+from .profile import profile_limits
+from .result import Fit
+from .surface import Surface
+
+STARTS = 4
+# A search has converged when it is within about a hundredth of a standard error of the summit.
+CLOSE = 5e-5
+
+
+def fit(
+    model: Model,
+    parameters: Parameters,
+    visits: Visits,
+    observed: ArrayLike,
+    *,
+    rows: Sequence[str] = (),
+    bounds: Bounds = "ranges",
+    starts: int = STARTS,
+    profile: bool = True,
+    seed: int = 0,
+    workers: int | None = None,
+) -> Fit:
+    """Estimate each `Parameter` from independent observations, by maximum likelihood.
+
+    Parameters
+    ----------
+    visits, observed, rows
+        The visits that were made, the value of each, and its name in messages.
+    bounds
+        "ranges" keeps each parameter between its `min` and `max`, "signs" only on its side of
+        zero, and "none" leaves it free. A mapping gives (least, greatest) for some.
+    starts, seed
+        The search starts from the best guess, and from further draws of the priors.
+    profile
+        Whether the intervals come from the profile likelihood, or from the standard errors.
+
+    >>> from fieldplan.models import *
+    >>> growth = ReactionDiffusion(Landscape(Grid(4, 4)), reaction="r * u", initial=10)
+    >>> model = SurveyModel(growth, Observation(Poisson(), times=[1, 2]))
+    >>> fit(model, {"r": Parameter(0.5, 0, 2)}, model.visits(traps([[2, 2]])), [20, 40])
+    <Fit: r = 0.6931 +/- 0.075>
+    """
+    likelihood = Likelihood(model, parameters, visits, np.asarray(observed, float), rows)
+    found = maximise(likelihood, bounds, starts=starts, profile=profile, seed=seed, workers=workers)
+    for doubt in found.warnings:
+        warn(doubt)
+    return found
+
+
+def maximise(
+    likelihood: Likelihood,
+    bounds: Bounds,
+    *,
+    starts: int = 1,
+    profile: bool = False,
+    thorough: bool = True,
+    seed: int = 0,
+    workers: int | None = None,
+) -> Fit:
+    """`fit`, with its warnings only in the result. Unless `thorough`, it has no diagnostics."""
+    if starts < 1:
+        raise InputError(f"expected 1 or more starts; found {starts}")
+    surface = Surface.of(likelihood, bounds)
+    start, doubts = _best_start(surface, starts, seed, workers)
+    for _ in range(4):
+        surface = surface.sharpened(start.clip(surface.lower, surface.upper))
+        with located("at the best guess"):
+            summit, there = surface.descend(start, 1e-13 if thorough else CLOSE)
+        start = summit.point
+        finer = surface.sharpened(start).likelihood.model
+        if tolerance_of(finer) < tolerance_of(surface.likelihood.model) / 4:
+            continue  # the observations are more precise than was supposed
+        found = _fit_at(surface, summit, there)
+        if not (profile and found.converged):
+            break
+        found, higher = _profiled(surface, summit, found, workers)
+        if higher is None:
+            break
+        start = higher
+    else:
+        found = replace(_fit_at(surface, summit, there), converged=False)
+    if not thorough:
+        return found
+    residuals, overdispersion, signs = diagnose(likelihood, there.mean, found.values, seed)
+    warnings = [*found.warnings, *doubts, *signs]
+    return replace(found, residuals=residuals, overdispersion=overdispersion, warnings=warnings)
+
+
+def _starting_points(surface: Surface, count: int, seed: int) -> list[Floats]:
+    """The best guess, then a Latin hypercube over the priors, or about the guess without one."""
+    priors = dict(surface.likelihood.parameters)
+    for name, given in priors.items():
+        if isinstance(given, Parameter) and not (given.sd or np.isfinite(given.max - given.min)):
+            priors[name] = replace(given, prior="normal", sd=abs(given.value) / 2 or 1.0)
+    draws = latin_hypercube(priors, count - 1, seed) if count > 1 and surface.names else []
+    return [
+        np.array([draw[name] for name in surface.names]) for draw in (best_guess(priors), *draws)
+    ]
+
+
+def _scout(surface: Surface, start: Floats) -> Minimum | SolverError:
+    try:
+        return surface.descend(start, 1e-2, most=60)[0]
+    except SolverError as error:
+        return error
+
+
+def _best_start(
+    surface: Surface, count: int, seed: int, workers: int | None
+) -> tuple[Floats, list[str]]:
+    """The highest of the summits that rough searches reach, and a warning if it has a rival."""
+    points = _starting_points(surface, count, seed)
+    if len(points) == 1:
+        return points[0], []
+    ends = list(run_each(partial(_scout, surface.rough()), points, workers=workers, label="starts"))
+    summits = sorted((end for end in ends if isinstance(end, Minimum)), key=lambda e: e.local.value)
+    if not summits:
+        raise SolverError(f"the model cannot be solved at any start; at the best guess: {ends[0]}")
+    best = summits[0]
+    errors = np.sqrt(covariance_from(np.asarray(best.local.curvature)).diagonal())
+    for other in summits[1:]:
+        apart = abs(other.point - best.point) > 4 * errors
+        if other.converged and apart.any() and other.local.value - best.local.value < 1.92:
+            place = listed(f"{surface.names[k]} = {other.point[k]:.4g}" for k in apart.nonzero()[0])
+            return best.point, [
+                f"quite other values fit about as well ({place}); the standard errors leave "
+                "them out."
+            ]
+    return best.point, []
+
+
+def _fit_at(surface: Surface, summit: Minimum, there: Evaluation) -> Fit:
+    names, values = surface.names, surface.values(summit.point)
+    covariance, freedom = _covariance(surface, there)
+    held = (summit.point <= surface.lower) | (summit.point >= surface.upper)
+    limits = zip(surface.lower.tolist(), surface.upper.tolist(), strict=True)
+    return Fit(
+        estimates={name: values[name] for name in names},
+        known={name: value for name, value in values.items() if name not in names},
+        covariance=covariance,
+        log_likelihood=there.log_likelihood,
+        converged=summit.converged or summit.promise < CLOSE,
+        observations=len(there.mean),
+        bounds=dict(zip(names, limits, strict=True)),
+        on_bound=tuple(name for name, flag in zip(names, held, strict=True) if flag),
+        degrees_of_freedom=freedom,
+        fitted=there.mean,
+    )
+
+
+def _covariance(surface: Surface, there: Evaluation) -> tuple[Floats, float]:
+    """The inverse information, and the degrees of freedom of an estimated Gaussian sd.
+
+    The maximum-likelihood sd is too small, since the fit bends towards the data. As in least
+    squares, its variance is scaled by n/(n − p), where p is the leverage of its observations.
+    """
+    likelihood, information, freedom = surface.likelihood, there.information.copy(), np.inf
+    groups: dict[str, list[np.ndarray]] = {}
+    for family, rows in likelihood.model.families(likelihood.visits):
+        if isinstance(family, Gaussian) and family.dispersion in surface.names:
+            groups.setdefault(str(family.dispersion), []).append(rows)
+    for name, parts in groups.items():
+        rows = np.concatenate(parts)
+        roots = there.jacobian[rows] * np.sqrt(there.weights[rows])[:, None]
+        leverage = ((roots @ Spectrum.of(there.information).root) ** 2).sum()
+        if (left := len(rows) - round(float(leverage), 6)) < 0.5:
+            raise NotIdentifiableError(
+                f"{len(rows)} observations are too few to estimate {name} as well; give it a value"
+            )
+        information -= roots.T @ roots * (1 - left / len(rows))
+        freedom = min(freedom, left)
+    return covariance_from(information), freedom
+
+
+def _profiled(
+    surface: Surface, summit: Minimum, found: Fit, workers: int | None
+) -> tuple[Fit, Floats | None]:
+    """The fit with profile intervals, and any higher point that the profiles met."""
+    root, freedom = found.critical_value, found.degrees_of_freedom
+    if np.isfinite(freedom):  # this drop gives Student's interval in a linear model
+        root = float(np.sqrt((freedom + len(surface.names) - 1) * np.log1p(root**2 / freedom)))
+    names = surface.names
+    roots = {k: root for k, name in enumerate(names) if name not in found.not_identifiable}
+    limits = profile_limits(surface, summit, roots, workers)
+    higher = [end.higher for ends in limits.values() for end in ends if end.higher is not None]
+    intervals = {names[k]: (low.value, high.value) for k, (low, high) in limits.items()}
+    cut = [names[k] for k, ends in limits.items() if not all(end.closed for end in ends)]
+    warnings = list(found.warnings)
+    if cut := [name for name in cut if name not in found.on_bound]:
+        warnings.append(
+            f"the data do not close the 95 % interval of {listed(cut)}: it runs on to the end of "
+            "the values allowed. Bounds narrow the other intervals too."
+        )
+    found = replace(found, given_intervals=intervals, interval_method="profile likelihood")
+    return replace(found, warnings=warnings), next(iter(higher), None)

@@ -1,0 +1,195 @@
+"""Simulating and refitting a survey many times, to see what its estimates are really worth."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+from scipy import special
+
+from ...solvers.errors import InputError, located
+from ...solvers.grid import Flags, Floats
+from ...solvers.parallel import run_resumable
+from ...solvers.storage import Arrays, fingerprint
+from ..interface import Values, Visits
+from ..sensitivities import cache_key
+from .inference import Inference
+from .result import Fit
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Power:
+    """The chance of finding, at the 5 % level, that an effect of this `size` is not zero."""
+
+    formula: str
+    size: float
+    promised: float
+    found: float
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Replicates:
+    """The fits of many simulated surveys, beside the `promise` of the Fisher information.
+
+    A failed fit has NaN `estimates`. It is left out of `bias` and `spread`, and counts as a miss
+    in `coverage` and `power`.
+
+    Parameters
+    ----------
+    promise
+        The true values, with the covariance that theory gives their estimates.
+    estimates, standard_errors, covered
+        Of shape (replicates, parameters); the last says whether the 95 % interval held the truth.
+    failures
+        Why fits failed, and how many for each reason.
+    on_bound
+        How many of the other fits ended on a bound.
+    """
+
+    promise: Fit
+    estimates: Floats
+    standard_errors: Floats
+    covered: Flags
+    failures: Mapping[str, int] = field(default_factory=dict)
+    on_bound: int = 0
+    power: Mapping[str, Power] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.estimates)
+
+    def __repr__(self) -> str:
+        return f"<{len(self)} replicates, {self.failed} failed>"
+
+    def _named(self, numbers: Floats) -> dict[str, float]:
+        return dict(zip(self.promise.estimates, numbers.tolist(), strict=True))
+
+    @property
+    def failed(self) -> int:
+        """The number of fits that failed."""
+        return sum(self.failures.values())
+
+    @property
+    def _errors(self) -> Floats:
+        """Estimate less truth for the fits that worked; NaN if there are too few of them."""
+        errors = self.estimates - np.array(list(self.promise.estimates.values()))
+        errors = errors[np.isfinite(errors).all(axis=1)]
+        return errors if len(errors) > 1 else np.full((2, errors.shape[1]), np.nan)
+
+    @property
+    def bias(self) -> dict[str, float]:
+        """The mean estimate less the truth."""
+        return self._named(self._errors.mean(axis=0))
+
+    @property
+    def spread(self) -> dict[str, float]:
+        """The standard deviation of the estimates."""
+        return self._named(self._errors.std(axis=0, ddof=1))
+
+    @property
+    def coverage(self) -> dict[str, float]:
+        """The share of surveys whose 95 % interval held the truth."""
+        return self._named(self.covered.mean(axis=0))
+
+    @property
+    def log_generalised_variance(self) -> float:
+        """The log determinant of the covariance of the estimates, which D-optimality minimises."""
+        errors = self._errors
+        if len(errors) <= errors.shape[1] or np.isnan(errors).any():
+            return np.nan
+        return float(np.linalg.slogdet(np.atleast_2d(np.cov(errors.T)))[1])
+
+
+def replicate(
+    inference: Inference,
+    truth: Values,
+    estimate: tuple[str, ...],
+    visits: Visits,
+    count: int = 200,
+    *,
+    effects: Mapping[str, str] | None = None,
+    seed: int = 0,
+    cache: bool = True,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> Replicates:
+    """Simulate the `visits` `count` times at the `truth`, and fit the parameters in `estimate`.
+
+    `effects` are named formulas of the parameters, each to be told from zero. Every replicate has
+    its own stream of random numbers and is cached by itself, so the result is the same on any
+    `workers` or Dask `scheduler`, and an interrupted run resumes.
+    """
+    if count < 2:
+        raise InputError(f"expected 2 or more replicates; found {count}")
+    effects = dict(effects or {})
+    promise = Fit(
+        estimates={name: truth[name] for name in estimate},
+        known={name: value for name, value in truth.items() if name not in estimate},
+        covariance=inference.covariance(truth, visits),
+    )
+    sizes = {}
+    for name, formula in effects.items():
+        with located(f"effect {name!r}"):
+            sizes[name] = promise.derived(formula)
+            if sizes[name].standard_error == 0:
+                raise InputError(f"{formula!r} does not depend on any parameter to estimate")
+    formulas = tuple(effects.values())
+    key = cache_key((inference, dict(truth), estimate, formulas, seed), visits)
+    trials = list(
+        run_resumable(
+            partial(_trial, inference, promise, visits, formulas, seed),
+            range(count),
+            [fingerprint(key, number) for number in range(count)] if key else None,
+            refresh=not cache,
+            workers=workers,
+            scheduler=scheduler,
+            processes=count > 20,
+            label="replicates",
+        )
+    )
+    found = {name: np.array([trial[name] for trial in trials]) for name in trials[0]}
+    power = {}
+    for (name, (size, error)), detected in zip(sizes.items(), found["detected"].T, strict=True):
+        promised = special.ndtr(np.array([size, -size]) / error - promise.critical_value).sum()
+        power[name] = Power(
+            formula=effects[name], size=size, promised=float(promised), found=detected.mean()
+        )
+    return Replicates(
+        promise=promise,
+        estimates=found["estimates"],
+        standard_errors=found["errors"],
+        covered=found["covered"],
+        failures=dict(Counter(reason for reason in found["failure"].tolist() if reason)),
+        on_bound=int(found["on_bound"].sum()),
+        power=power,
+    )
+
+
+def _trial(
+    inference: Inference,
+    promise: Fit,
+    visits: Visits,
+    formulas: tuple[str, ...],
+    seed: int,
+    number: int,
+) -> Arrays:
+    truth, blank = promise.estimates, np.full(len(promise.estimates), np.nan)
+    data = inference.simulate(promise.values, visits, np.random.default_rng([seed, number]))
+    outcome = {"estimates": blank, "errors": blank, "covered": blank > 0, "on_bound": False}
+    outcome["detected"] = np.zeros(len(formulas), bool)
+    try:
+        fit = inference.fit(visits, data, thorough=False)
+    except (InputError, np.linalg.LinAlgError) as error:
+        return outcome | {"failure": np.array(f"stopped: {str(error)[:200]}")}
+    if not fit.converged or fit.not_identifiable:
+        reason = "not identifiable" if fit.not_identifiable else "did not converge"
+        return outcome | {"failure": np.array(reason)}
+    intervals, effects = fit.intervals, [fit.derived(formula) for formula in formulas]
+    return {
+        "estimates": np.array([fit.estimates[name] for name in truth]),
+        "errors": np.array([fit.standard_errors[name] for name in truth]),
+        "covered": np.array([intervals[k][0] <= v <= intervals[k][1] for k, v in truth.items()]),
+        "on_bound": np.array(bool(fit.on_bound)),
+        "detected": np.array([abs(v) > fit.critical_value * error for v, error in effects], bool),
+        "failure": np.array(""),
+    }

@@ -1,0 +1,172 @@
+"""What a fit found, whichever estimator made it."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ...solvers.errors import InputError, listed
+from ...solvers.expression import derivative, evaluate
+from ...solvers.formula import parse
+from ...solvers.grid import Floats
+
+LEVEL = 0.95
+
+
+class Estimate(NamedTuple):
+    """A value and its standard error."""
+
+    value: float
+    standard_error: float
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Fit:
+    """Estimates, their uncertainty, and every reason to doubt them.
+
+    Parameters
+    ----------
+    estimates, known
+        The estimated parameters, and those held at a value.
+    covariance
+        That of the estimates, in their order; NaN for one that the data cannot estimate.
+    log_likelihood
+        At the estimates, constants included; None for a method that has no likelihood.
+    converged
+        Whether the search reached a maximum.
+    observations
+        How many there were.
+    bounds, on_bound
+        The (least, greatest) value that each parameter could take, and the names of those that a
+        bound held back.
+    given_intervals, interval_method
+        95 % intervals that do not come from the standard errors, and how they were found.
+    degrees_of_freedom
+        Those of Student's t, for Wald intervals.
+    fitted, residuals
+        The mean of each observation, and its quantile residual.
+    overdispersion
+        The variance of the observations over the variance that the model gives them.
+    method
+        The estimator, in words.
+
+    >>> Fit(estimates={"r": 1.0}, covariance=np.array([[0.04]])).standard_errors
+    {'r': 0.2}
+    """
+
+    estimates: Mapping[str, float]
+    covariance: Floats
+    log_likelihood: float | None = None
+    converged: bool = True
+    observations: int = 0
+    known: Mapping[str, float] = field(default_factory=dict)
+    bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    on_bound: Sequence[str] = ()
+    given_intervals: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    interval_method: str = "Wald"
+    degrees_of_freedom: float = math.inf
+    fitted: Floats | None = None
+    residuals: Floats | None = None
+    overdispersion: float | None = None
+    method: str = "maximum likelihood"
+    warnings: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        if np.shape(self.covariance) != (square := (len(self.estimates),) * 2):
+            raise InputError(
+                f"expected a covariance of shape {square}; found {np.shape(self.covariance)}"
+            )
+        object.__setattr__(
+            self, "warnings", tuple(dict.fromkeys([*self._doubts(), *self.warnings]))
+        )
+
+    def _doubts(self) -> list[str]:
+        doubts = []
+        if not self.converged:
+            doubts.append(
+                "the fit did not converge, so do not rely on its estimates; try other starting "
+                "values, more starts, or fewer parameters."
+            )
+        if lost := self.not_identifiable:
+            doubts.append(
+                f"not identifiable from these data: {listed(lost)}. Other values fit as well, so "
+                "there is no standard error; treat one as known, or observe something else."
+            )
+        if self.on_bound:
+            held = listed(f"{name} = {self.estimates[name]:.4g}" for name in self.on_bound)
+            doubts.append(
+                f"the fit sits on a bound ({held}), where standard errors and intervals are only "
+                "a guide; widen the bound if values beyond it are possible."
+            )
+        return doubts
+
+    @property
+    def values(self) -> dict[str, float]:
+        """Every parameter, known or estimated."""
+        return {**self.known, **self.estimates}
+
+    @property
+    def standard_errors(self) -> dict[str, float]:
+        """By name; NaN for a parameter that the data cannot estimate."""
+        variances = np.diag(self.covariance)
+        usable = np.isfinite(variances) & (variances >= 0)
+        errors = np.sqrt(np.where(usable, variances, np.nan))
+        return dict(zip(self.estimates, errors.tolist(), strict=True))
+
+    @property
+    def intervals(self) -> dict[str, tuple[float, float]]:
+        """The 95 % interval of each parameter: the one that is given, or else Wald's."""
+        reach, wald = self.critical_value, {}
+        for name, error in self.standard_errors.items():
+            wald[name] = self.estimates[name] - reach * error, self.estimates[name] + reach * error
+        return wald | dict(self.given_intervals)
+
+    @property
+    def correlations(self) -> Floats:
+        """Between the estimates, in their order."""
+        errors = np.array(list(self.standard_errors.values()))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self.covariance / np.outer(errors, errors)
+
+    @property
+    def not_identifiable(self) -> tuple[str, ...]:
+        """The parameters that the data cannot estimate."""
+        return tuple(name for name, error in self.standard_errors.items() if math.isnan(error))
+
+    @property
+    def aic(self) -> float | None:
+        """Akaike's information criterion; smaller is better."""
+        if self.log_likelihood is None:
+            return None
+        return 2 * len(self.estimates) - 2 * self.log_likelihood
+
+    @property
+    def critical_value(self) -> float:
+        """The number of standard errors to either end of a 95 % Wald interval."""
+        return float(special.stdtrit(min(self.degrees_of_freedom, 1e12), (1 + LEVEL) / 2))
+
+    def variance_of(self, gradients: Floats) -> Floats:
+        """The delta method's variance of quantities with these gradients (..., parameters)."""
+        lost = np.isnan(list(self.standard_errors.values()))
+        matrix = np.where(lost[:, None] | lost, 0.0, self.covariance)
+        variances = ((gradients @ matrix) * gradients).sum(axis=-1).clip(0)
+        return np.where((gradients[..., lost] != 0).any(axis=-1), np.nan, variances)
+
+    def derived(self, formula: str) -> Estimate:
+        """A formula of the parameters, such as ``"r - mu"``, with its standard error.
+
+        >>> Fit(estimates={"r": 1.0}, covariance=np.array([[0.25]])).derived("2 * r")
+        Estimate(value=2.0, standard_error=1.0)
+        """
+        node = parse(formula, self.values.keys())
+        nodes = [node, *(derivative(node, name) for name in self.estimates)]
+        value, *slopes = evaluate(nodes, self.values)
+        return Estimate(float(value), float(np.sqrt(self.variance_of(np.array(slopes, float)))))
+
+    def __repr__(self) -> str:
+        errors = self.standard_errors
+        each = [f"{k} = {v:.4g} +/- {errors[k]:.2g}" for k, v in self.estimates.items()]
+        return f"<Fit{'' if self.converged else ', not converged'}: {', '.join(each)}>"

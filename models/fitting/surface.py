@@ -1,0 +1,98 @@
+"""A likelihood as a surface for the optimiser: a vector of parameters inside bounds."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...solvers.grid import Floats
+from ...solvers.optimiser import Local, Minimum, minimise
+from ..families import NegativeBinomial
+from ..parameters import best_guess, estimated
+from .accuracy import sharpened, signal_to_noise, tolerance_of, with_tolerance
+from .bounds import Bounds, bounds_of
+from .likelihood import Evaluation, Likelihood
+
+# A negative binomial of this size is a Poisson distribution for any practical purpose.
+LARGEST_SIZE = 1e6
+
+
+@dataclass(frozen=True, eq=False)
+class Surface:
+    """The negative log-likelihood. `signal` turns the solver's error into standard errors."""
+
+    likelihood: Likelihood
+    lower: Floats
+    upper: Floats
+    signal: float = 1.0
+
+    @classmethod
+    def of(cls, likelihood: Likelihood, bounds: Bounds) -> "Surface":
+        limits = bounds_of(likelihood.parameters, bounds)
+        guess = best_guess(likelihood.parameters)
+        for family, _ in likelihood.model.families(likelihood.visits):
+            if (name := str(family.dispersion)) in limits:
+                low, high = limits[name]
+                if isinstance(family, NegativeBinomial) and high == np.inf:
+                    high = max(LARGEST_SIZE, low)
+                limits[name] = max(low, 1e-9 * guess[name]), high
+        lower, upper = np.reshape(list(limits.values()), (-1, 2)).T
+        surface = cls(likelihood, lower, upper)
+        return surface.sharpened(np.array([guess[name] for name in limits]))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return estimated(self.likelihood.parameters)
+
+    @property
+    def noise(self) -> float:
+        """A bound on the error of the log-likelihood that comes from the solver."""
+        return self.signal * tolerance_of(self.likelihood.model)
+
+    def values(self, point: Floats) -> dict[str, float]:
+        """Every parameter's value at `point`."""
+        found = zip(self.names, point.tolist(), strict=True)
+        return best_guess(self.likelihood.parameters) | dict(found)
+
+    def sharpened(self, point: Floats) -> "Surface":
+        """Solved finely enough for the precision that the data have at `point`."""
+        given = self.likelihood
+        signal = signal_to_noise(given.model, given.visits, given.observed, self.values(point))
+        model = sharpened(given.model, signal)
+        return replace(self, likelihood=replace(given, model=model), signal=signal)
+
+    def rough(self) -> "Surface":
+        """Solved only finely enough to tell one summit from another."""
+        model = self.likelihood.model
+        loose = max(tolerance_of(model), min(3e-3, 0.3 / self.signal))
+        return replace(
+            self, likelihood=replace(self.likelihood, model=with_tolerance(model, loose))
+        )
+
+    def at(self, point: Floats) -> Evaluation:
+        with np.errstate(all="ignore"):  # the optimiser steps back from what is not finite
+            return self.likelihood.at(self.values(point))
+
+    def descend(
+        self, start: Floats, tolerance: float, *, hold: int | None = None, most: int = 200
+    ) -> tuple[Minimum, Evaluation]:
+        """The summit nearest to `start`, with the coordinate `hold` kept where it is."""
+        seen: dict[bytes, Evaluation] = {}
+
+        def objective(point: Floats) -> Local:
+            found = seen[point.tobytes()] = self.at(point)
+            if len(seen) > 8:  # keep the latest and the best
+                del seen[min(list(seen)[:-4], key=lambda key: seen[key].log_likelihood)]
+            return Local(-found.log_likelihood, -found.scores.sum(axis=0), found.information)
+
+        held = np.arange(len(start)) == hold
+        lower, upper = np.where(held, start, self.lower), np.where(held, start, self.upper)
+        found = minimise(
+            objective,
+            start,
+            lower,
+            upper,
+            tolerance=tolerance,
+            noise=self.noise,
+            max_evaluations=most,
+        )
+        return found, seen.get(found.point.tobytes()) or self.at(found.point)
