@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -57,14 +57,15 @@ class ForecastTable(Table):
 
 
 def inference_of(study: Study, key: str = "fit", **options: Any) -> Inference:
-    """The study's own `Inference`, or the one for independent observations with these `options`."""
+    """The study's `Inference`, with its parameters and those of the `options` that it takes."""
     with study.document.at(""):
         require_question(study.parameters, study.estimate, 1)
-    if study.inference is not None:
-        return study.inference
     with study.document.at(f"{key}.bounds"):
         bounds_of(study.parameters, options.get("bounds", "ranges"))
-    return Independent(study.model, study.parameters, **options)
+    inference: Any = study.inference or Independent(study.model, study.parameters)
+    taken = {each.name for each in fields(inference)}
+    options["parameters"] = study.parameters
+    return replace(inference, **{name: options[name] for name in options.keys() & taken})
 
 
 def with_own_inputs(study: Study) -> Study:
