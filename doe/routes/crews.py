@@ -16,7 +16,10 @@ if TYPE_CHECKING:
 ROUND_OFF = 1e-9
 # Up to this many sites, every way to share them is tried.
 SHARED_EXACTLY = 12
+# For more: the starts, the steps from each, and the price of a unit of length over a limit.
+ATTEMPTS = 4
 SOLUTIONS = 300
+OVERRUN_PRICE = 5
 
 
 def checked_limits(travel: "Travel", limits: ArrayLike) -> Floats:
@@ -130,47 +133,69 @@ def _exactly(circuit: Circuit, work: Floats, limits: Floats) -> list[Indices] | 
 def _by_routing(
     circuit: Circuit, work: Floats, limits: Floats, start: list[Indices] | None
 ) -> list[Indices] | None:
-    """ortools' guided local search. A transect is two nodes, of which one must be visited."""
+    """Search from `start`, or else from several cuts of one long tour until a sharing fits."""
+    if start is not None:
+        return _guided(circuit, work, limits, start) or start
+    whole = circuit.quick()[1:]
+    for attempt in range(ATTEMPTS):
+        turned = np.roll(whole, attempt * len(whole) // (ATTEMPTS * len(limits) - 1))
+        spent = np.cumsum(circuit.legs(turned) + work[turned >> 1])
+        shares = np.minimum(limits, spent[-1] or 1)
+        cuts = np.searchsorted(spent, spent[-1] * np.cumsum(shares)[:-1] / shares.sum())
+        pieces = [np.append(0, piece) for piece in np.split(turned, cuts)]
+        if routes := _guided(circuit, work, limits, pieces):
+            return routes
+    return None
+
+
+def _guided(
+    circuit: Circuit, work: Floats, limits: Floats, start: list[Indices]
+) -> list[Indices] | None:
+    """ortools' guided local search. A transect is two nodes, of which one must be visited.
+
+    Going over a limit is allowed at a price, since tight limits leave few moves otherwise.
+    """
     from ortools.constraint_solver import pywrapcp, routing_enums_pb2
 
     door = circuit.door
     visits = np.array([v for v in range(len(door)) if v % 2 == 0 or door[v] != door[v - 1]])
     node = np.cumsum(np.isin(np.arange(len(door)), visits)) - 1
     links = circuit.cost[np.ix_(door[visits ^ 1], door[visits])] + work[visits >> 1]
-    limits = np.minimum(limits, links.max(axis=1).sum() + 1)
-    # The solver counts in integers; at this scale their rounding stays within ROUND_OFF.
-    scale = 1e13 / limits.max()
+    # The solver counts in integers; the true lengths decide what fits.
+    scale = 1e8 / min(limits.max(), links.max(axis=1).sum() or 1)
     manager = pywrapcp.RoutingIndexManager(len(visits), len(limits), 0)
     model = pywrapcp.RoutingModel(manager)
-    transit = model.RegisterTransitMatrix(np.ceil(links * scale).clip(0, 2e13).astype(int).tolist())
+    transit = model.RegisterTransitMatrix((links * scale).clip(0, 1e9).astype(int).tolist())
     model.SetArcCostEvaluatorOfAllVehicles(transit)
-    capacities = (limits * scale * (1 + ROUND_OFF)).astype(int).tolist()
-    model.AddDimensionWithVehicleCapacity(transit, 0, capacities, True, "length")
-    # Leaving a site out is allowed at a steep price, so that the search can begin anywhere.
-    for ways in node.reshape(-1, 2)[1:].tolist():
-        model.AddDisjunction([manager.NodeToIndex(way) for way in sorted(set(ways))], 10**14)
+    model.AddDimension(transit, 0, 10**13, True, "length")
+    for crew, limit in enumerate((limits * scale).clip(0, 1e9).astype(int).tolist()):
+        length = model.GetDimensionOrDie("length")
+        length.SetCumulVarSoftUpperBound(model.End(crew), limit, OVERRUN_PRICE)
+    for forwards, backwards in node.reshape(-1, 2).tolist():
+        if forwards != backwards:
+            model.AddDisjunction([manager.NodeToIndex(forwards), manager.NodeToIndex(backwards)])
+    fitting: list[tuple[float, list[Indices]]] = []
+
+    def keep_if_it_fits() -> None:
+        routes = []
+        for crew in range(len(limits)):
+            index, nodes = model.Start(crew), []
+            while not model.IsEnd(index):
+                nodes.append(manager.IndexToNode(index))
+                index = model.NextVar(index).Value()
+            routes.append(visits[nodes])
+        lengths = np.array([circuit.legs(r).sum() + work[r >> 1].sum() for r in routes])
+        if (lengths <= limits * (1 + ROUND_OFF)).all():
+            fitting.append((lengths.sum(), routes))
+
+    model.AddAtSolutionCallback(keep_if_it_fits)
     options: Any = pywrapcp.DefaultRoutingSearchParameters()
     enums: Any = routing_enums_pb2
-    options.first_solution_strategy = enums.FirstSolutionStrategy.PARALLEL_CHEAPEST_INSERTION
     options.local_search_metaheuristic = enums.LocalSearchMetaheuristic.GUIDED_LOCAL_SEARCH
     options.solution_limit = SOLUTIONS
     # Counting branches ends the search where no move is left, and does so on any machine alike.
     model.AddSearchMonitor(model.solver().BranchesLimit(50 * SOLUTIONS))
     model.CloseModelWithParameters(options)
-    first = start and model.ReadAssignmentFromRoutes(
-        [[manager.NodeToIndex(int(k)) for k in node[route[1:]]] for route in start], True
-    )
-    if first:
-        solution = model.SolveFromAssignmentWithParameters(first, options)
-    else:
-        solution = model.SolveWithParameters(options)
-    if solution is None:
-        return start
-    routes = []
-    for crew in range(len(limits)):
-        index, nodes = model.Start(crew), []
-        while not model.IsEnd(index):
-            nodes.append(manager.IndexToNode(index))
-            index = solution.Value(model.NextVar(index))
-        routes.append(visits[nodes])
-    return routes if sum(len(route) - 1 for route in routes) == len(circuit) - 1 else start
+    first = [[manager.NodeToIndex(int(k)) for k in node[route[1:]]] for route in start]
+    model.SolveFromAssignmentWithParameters(model.ReadAssignmentFromRoutes(first, True), options)
+    return min(fitting, key=lambda found: found[0])[1] if fitting else None

@@ -131,7 +131,7 @@ def pareto_front(
     archive.offer(top)
     if not archive.plans:
         raise InfeasibleError(f"`best` needs a tour of {top.length:.6g}, which is over max_tour")
-    size = min(max(len(top.design), 8), 50)
+    size = min(max(len(top.design), 10), 50)
     _explore(walker, archive, effort * (20e3 * size**1.7 + walker.allowance))
 
     exact = problem.objective.exact
@@ -200,7 +200,10 @@ def _round(walker: Walker, archive: _Archive, target: float) -> None:
     limits = Limits(each, target if limited else np.inf)
     price *= rng.random() if limited else 1
     fresh = renewed(walker, plan, limits, price, everything=everything)
-    if fresh is not None:
+    if fresh is not None and everything and not walker.shortlists:
+        # A new design may lie in another part of the map, so follow it however poor it looks.
+        descend(walker, fresh, Limits(each, target), -np.inf)
+    elif fresh is not None:
         total = fresh.length * (1 - rng.random() ** 3 / len(plan.design))
         total = max(total, target) if limited else total
         descend(walker, fresh, Limits(each, total), float(archive.to_beat(total)))

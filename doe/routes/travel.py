@@ -17,7 +17,7 @@ from .crews import ROUND_OFF, checked_limits, describe, refusal, share
 from .networks import CostTable, Network, StraightLines
 
 # A tour holds the costs between all its stops, so memory grows as their square.
-MOST_STOPS = 10_000
+MOST_STOPS = 5000
 
 
 @dataclass(frozen=True, eq=False)
