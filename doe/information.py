@@ -4,7 +4,7 @@ import copy
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -90,7 +90,7 @@ class Information:
                 "Jacobians need the shape (candidates, p), (candidates, observations, p) or "
                 f"(draws, candidates, observations, p); found {array.shape}"
             )
-        roots = np.sqrt(_weights(weights, variance, array.shape[:-1]))[..., None]
+        roots = np.sqrt(weights_of(weights, variance, array.shape[:-1]))[..., None]
         if array.ndim == 2:
             array, roots = array[:, None], roots[:, None]
         if array.ndim == 3:
@@ -107,7 +107,11 @@ class Information:
         return information
 
     def _fill(self, matrices: Floats, parameters: Any, prior: Any, ids: Any) -> None:
-        draws, candidates, p, _ = matrices.shape
+        self._label(matrices.shape[:3], parameters, prior, ids)
+        vars(self).update(matrices=matrices)
+
+    def _label(self, shape: tuple[int, ...], parameters: Any, prior: Any, ids: Any) -> None:
+        draws, candidates, p = shape
         names = [f"theta{i + 1}" for i in range(p)] if parameters is None else parameters
         known = np.zeros((p, p)) if prior is None else finite(prior, "the prior information")
         if known.shape not in ((p, p), (1, p, p), (draws, p, p)):
@@ -118,13 +122,12 @@ class Information:
         known = np.broadcast_to(known, (draws, p, p))
         _require_information(known, "the prior information of draw")
         vars(self).update(
-            matrices=matrices,
             parameters=_names(names, p, "parameter"),
             prior=(known + known.swapaxes(1, 2)) / 2,
             ids=None if ids is None else _names(ids, candidates, "candidate"),
         )
 
-    def _with(self, **changes: Any) -> "Information":
+    def _with(self, **changes: Any) -> Self:
         """A modified copy whose matrices are sums of ours, and so need no check."""
         other = copy.copy(self)
         vars(other).update(changes)
@@ -132,15 +135,20 @@ class Information:
 
     def __repr__(self) -> str:
         counts = f"{self.candidates} candidates, {self.draws} draws"
-        return f"Information({counts}, parameters {listed(self.parameters)})"
+        return f"{type(self).__name__}({counts}, parameters {listed(self.parameters)})"
 
     @property
     def draws(self) -> int:
-        return self.matrices.shape[0]
+        return len(self.prior)
 
     @property
     def candidates(self) -> int:
         return self.matrices.shape[1]
+
+    @property
+    def alone(self) -> "Information":
+        """What each candidate would tell if it were the only one surveyed."""
+        return self
 
     def position(self, parameter: str) -> int:
         """Where a parameter stands in the matrices."""
@@ -173,6 +181,10 @@ class Information:
         """As `after`, with any amount of effort at each site."""
         each = np.bincount(indices, effort, self.candidates)
         return self._with(prior=self.prior + np.einsum("c,dcij->dij", each, self.matrices))
+
+    def ceiling(self, effort: Floats) -> "Information":
+        """Information whose `prior` no design exceeds, given the most effort at each candidate."""
+        return self.with_effort(np.arange(self.candidates), effort)
 
 
 def finite(values: Any, what: str) -> Floats:
@@ -225,7 +237,8 @@ def _names(names: Sequence[str], count: int, what: str) -> tuple[str, ...]:
     return found
 
 
-def _weights(weights: Any, variance: Any, shape: tuple[int, ...]) -> Floats:
+def weights_of(weights: Any, variance: Any, shape: tuple[int, ...]) -> Floats:
+    """1/variance for each observation, from either."""
     if weights is not None and variance is not None:
         raise InputError("give weights or variance, not both: a weight is 1/variance")
     if variance is None:

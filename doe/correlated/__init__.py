@@ -1,0 +1,1 @@
+"""Designs for observations that share a random field."""

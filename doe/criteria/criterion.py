@@ -166,6 +166,10 @@ class Criterion:
         return rows.swapaxes(1, 2)
 
     def _rival(self, information: Information) -> Information:
+        if information.alone is not information:
+            raise InputError(
+                "the criterion DT needs independent observations; these are correlated"
+            )
         gap = finite(self.discrepancy, "discrepancy")
         jacobian = finite(self.rival_jacobian, "rival_jacobian")
         if gap.shape != jacobian.shape[:-1]:

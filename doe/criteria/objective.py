@@ -59,6 +59,11 @@ class Objective:
         summaries = {term.summary for term in self.terms}
         return self.criterion.maximin or bool(summaries & {"eigenvalue", "largest"})
 
+    @property
+    def move_work(self) -> float:
+        """Rough microseconds to score one move, for budgets that must not depend on the clock."""
+        return 0.05 + 0.005 * len(self.base)
+
     def at_draw(self, draw: int) -> "Objective":
         """The local objective of one draw."""
         goals = [
@@ -66,7 +71,7 @@ class Objective:
             for goal in self.goals
         ]
         local = replace(self.criterion, maximin=False, local_optima=None)
-        return Objective.of(local, goals, self.usable)
+        return type(self).of(local, goals, self.usable)
 
     def take(self, candidates: Indices) -> "Objective":
         """The same objective on some candidates, renumbered from 0."""
@@ -97,6 +102,12 @@ class Objective:
         moves = np.empty((*np.broadcast_shapes(np.shape(removed), np.shape(added)), 2), np.intp)
         moves[..., 0], moves[..., 1] = removed, added
         return self._after(total, moves.reshape(-1, 2), _SWAP).reshape(moves.shape[:-1])
+
+    def scores_with(self, total: Floats, added: Indices, copies: int) -> Floats:
+        """The score once so many `copies` of each candidate in `added` have joined."""
+        return self._after(
+            total, np.asarray(added, np.intp).reshape(-1, 1), np.full(1, 1.0 * copies)
+        )
 
     def scores_of(self, designs: ArrayLike, total: Floats | None = None) -> Floats:
         """The score of each row of `designs`, padded with -1, added to `total` or to `base`."""

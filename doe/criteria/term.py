@@ -26,7 +26,8 @@ def triangle(p: int) -> tuple[Indices, Indices, Floats, Indices]:
 def typical(goal: Goal, usable: Flags) -> Floats:
     """The information of the prior and of one average candidate, shape (draws, p, p)."""
     share = usable / max(usable.sum(), 1)
-    return goal.information.prior + np.einsum("c,dcij->dij", share, goal.information.matrices)
+    alone = goal.information.alone
+    return alone.prior + np.einsum("c,dcij->dij", share, alone.matrices)
 
 
 class Expansion(NamedTuple):

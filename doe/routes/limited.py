@@ -42,11 +42,11 @@ def require_same_candidates(travel: Travel, candidates: int) -> None:
 
 
 def search_within_tour(
-    problem: Problem, start: Indices | None, *, seed: int = 0, workers: int | None = None
+    problem: Problem, start: Indices | None, *, seed: int = 0
 ) -> tuple[Indices, tuple[Tour, ...]]:
     """The best design found within the limits on travel, and a tour for each crew.
 
-    `start` is the best design if travel is ignored. The search is serial, whatever `workers`.
+    `start` is the best design if travel is ignored.
     """
     travel: Travel = problem.constraints.travel
     require_same_candidates(travel, len(problem.rules.upper))

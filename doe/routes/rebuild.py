@@ -28,7 +28,7 @@ def renewed(
     if grouped and len(gone) > 1:
         groups = rng.integers(1, 4) if walker.rng.random() < 0.5 else 1
         if everything:
-            groups = walker.problem.information.matrices.shape[-1] + rng.integers(-1, 5)
+            groups = len(walker.problem.information.parameters) + rng.integers(-1, 5)
             groups = max(groups, 1)
         rest = _regrouped(walker, rest, limits, price, len(gone), min(int(groups), len(gone)))
     fresh = _rebuilt(walker, rest, limits, price, design[gone[: len(gone) * rng.integers(2)]])
@@ -109,8 +109,7 @@ def _centres(
         if wild and not turn:
             near = rng.choice(near, 1)
         total = objective.total(np.append(design, np.repeat(centres, sizes[list(chosen)])))
-        # Scores are homogeneous: dividing the rest by the size is multiplying the centre by it.
-        scores = objective.scores(total / sizes[group], -1, choices[near])
+        scores = objective.scores_with(total, choices[near], sizes[group])
         best = near[(scores - price * length[near]).argmax()]
         centre, crew = chosen[group] = int(choices[best]), int(crews[best])
         if centre not in present:

@@ -42,7 +42,7 @@ class Walker:
         self.problem, self.travel, self.crews = problem, travel, crews
         self.rng = np.random.default_rng(seed)
         self.work = 0.0
-        self.score_work = 0.05 + 0.005 * problem.objective.rows.shape[1]
+        self.score_work = problem.objective.move_work
         self.usable = np.flatnonzero((problem.rules.upper > 0) & travel.reachable)
         # Extra work for a budget, where costs from each new site must first be computed.
         self.allowance = min(travel.network.effort * 2 * len(self.usable), 20e6)

@@ -56,9 +56,7 @@ def _good_swap(
 
 def greedy(objective: Objective, rules: Rules, thrift: float) -> Pick:
     """Pick the candidate with the most gain per cost**thrift, among the steepest few."""
-    price = np.ones(len(rules.costs))
-    if rules.budget < np.inf and rules.costs.any():
-        price = (rules.costs / rules.costs.max() + 1e-6) ** thrift
+    price = rules.prices**thrift
 
     def pick(design: Indices, allowed: Flags) -> int:
         total, options = objective.total(design), np.flatnonzero(allowed)
@@ -105,12 +103,7 @@ def shake(
             break
         slopes = objective.slopes(objective.total(best))[1][options].clip(0)
         guest = options[(slopes**2 / rng.exponential(size=len(options))).argmax()]
-        if rules.spacing:
-            loose = loose[~rules.spacing.near(guest)[loose]]
-        loose = loose[rng.integers(1, 4) :]
-        while loose.size and not rules.can_add(np.append(rules.fixed, loose))[guest]:
-            loose = loose[1:]
-        kept = np.concatenate([rules.fixed, loose, [guest]])
+        kept = rules.making_room(loose[rng.integers(1, 4) :], guest)
         trial = rules.complete(kept, greedy(objective, rules, rng.uniform(0, 1.2)))
         if trial is not None:
             trial = improve(objective, rules, trial)

@@ -4,6 +4,8 @@ import numpy as np
 
 from ...solvers.grid import Indices
 from ...solvers.parallel import run_each
+from ..correlated import exchange as correlated
+from ..correlated.objective import CorrelatedObjective
 from ..criteria.objective import Objective
 from ..criteria.term import triangle
 from .exchange import GAIN, improve, rounded, sampled, shake
@@ -51,6 +53,8 @@ def best_design(
         everything = np.repeat(np.arange(len(rules.upper)), rules.upper)
         if rules.holds(everything):
             return everything
+    if isinstance(objective, CorrelatedObjective):
+        return correlated.best_design(objective, rules, seed, starts)
     relaxation = relaxation or relax_rules(objective, rules)[1]
     first = rounded(rules, relaxation.weights)
     first = improve_fully(objective, rules, rules.example if first is None else first)
@@ -86,6 +90,8 @@ def best_design(
 
 def improve_fully(objective: Objective, rules: Rules, design: Indices) -> Indices:
     """As `improve`, but with few passes over all the candidates when they are many."""
+    if isinstance(objective, CorrelatedObjective):
+        return correlated.improve(objective, rules, design)
     vectors = single_observations(objective, rules) if len(objective.rows) > 1000 else None
     if vectors is not None:
         design = walk(objective, rules, vectors, design, 100 * len(design), None)

@@ -9,14 +9,18 @@ from threadpoolctl import threadpool_limits
 
 from ...solvers.errors import InputError, listed
 from ...solvers.grid import Indices
+from ..correlated.bound import score_bound
+from ..correlated.objective import CorrelatedObjective
 from ..criteria.criterion import Criterion, exact_score
 from ..information import Information, whole
 from ..precision import standard_errors
+from .branch import TOLERANCE
 from .branch import prove as branch_and_bound
 from .check import violations
 from .constraints import Constraints
 from .multistart import best_design, relax_rules
 from .problem import Problem, prepare, too_few
+from .relaxation import Relaxation
 from .touring import TourLimit
 
 _ENDINGS = {
@@ -24,6 +28,7 @@ _ENDINGS = {
     "gave up": "The proof stopped early, as it was unlikely to finish within its time limit.",
     "out of time": "The proof reached its time limit.",
     "off": "No proof was sought; the bound is that of the relaxation.",
+    "correlated": "With correlated observations no proof is sought, and the bound can be loose.",
     "beaten": "A better design exists.",
     "singular": "This design cannot estimate what the criterion asks for.",
     "outside": "This design breaks the constraints, so there is no bound.",
@@ -91,7 +96,7 @@ def optimize(
     Parameters
     ----------
     information
-        What each candidate would tell.
+        What each candidate would tell: an `Information` or a `CorrelatedInformation`.
     sites
         The size of the design, counting fixed sites and replicates. Leave it out to take as many
         as a `budget` or `max_tour` allows.
@@ -152,17 +157,14 @@ def solve(
 ) -> Design:
     """Relax, exchange, fit the tour and, given a `time_limit`, try for a proof."""
     objective, rules = problem.objective, problem.rules
+    if isinstance(objective, CorrelatedObjective):
+        indices, tours = _search(problem, None, seed, starts, workers)
+        bound = score_bound(objective, rules, indices, tighten=time_limit is not None)
+        ending = "closed" if bound <= objective.exact(indices) + TOLERANCE else "correlated"
+        return describe(problem.information, problem.criterion, indices, bound, ending, tours)
     limits, root = relax_rules(objective, rules)
-    indices = best_design(objective, rules, root, seed=seed, starts=starts, workers=workers)
-    tours, tour_limit = (), TourLimit.of(problem.constraints)
-    if tour_limit and objective.exact(indices) > -np.inf:
-        from ..routes.limited import search_within_tour
-
-        indices, tours = search_within_tour(problem, indices, seed=seed, workers=workers)
-        indices = np.sort(indices)
-    if objective.exact(indices) == -np.inf:
-        raise too_few(problem.information, objective, rules, indices)
-    bound, ending = root.bound, "off"
+    indices, tours = _search(problem, root, seed, starts, workers)
+    bound, ending, tour_limit = root.bound, "off", TourLimit.of(problem.constraints)
     if time_limit is not None:
         options: Any = dict(time_limit=time_limit, give_up_early=give_up_early)
         best, bound, ending = branch_and_bound(
@@ -172,6 +174,20 @@ def solve(
             tours = tour_limit.tours(best) or ()
         indices = best
     return describe(problem.information, problem.criterion, indices, bound, ending, tours)
+
+
+def _search(
+    problem: Problem, root: Relaxation | None, seed: int, starts: int | None, workers: int | None
+) -> tuple[Indices, tuple[Any, ...]]:
+    objective, rules, tours = problem.objective, problem.rules, ()
+    indices = best_design(objective, rules, root, seed=seed, starts=starts, workers=workers)
+    if problem.constraints.max_tour is not None and objective.exact(indices) > -np.inf:
+        from ..routes.limited import search_within_tour
+
+        indices, tours = search_within_tour(problem, indices, seed=seed)
+    if objective.exact(indices) == -np.inf:
+        raise too_few(problem.information, objective, rules, indices)
+    return np.sort(indices), tours
 
 
 def describe(

@@ -9,7 +9,6 @@ from numpy.typing import ArrayLike
 from ...solvers.errors import InfeasibleError, InputError, NotIdentifiableError, listed
 from ...solvers.grid import Indices
 from ..criteria.criterion import Criterion, exact_score
-from ..criteria.objective import Objective
 from ..identifiability import shortfall
 from ..information import Information, finite, positions, whole
 from ..precision import standard_errors
@@ -19,7 +18,7 @@ from .feasibility import feasible_rules
 from .judging import room_for, with_yardsticks
 from .multistart import improve_fully
 from .optimize import Design, describe, optimize
-from .problem import check_identifiable, prepare
+from .problem import check_identifiable, objective_of, prepare
 from .rules import Rules
 from .touring import TourLimit
 
@@ -107,8 +106,7 @@ def fewest_sites(
         failing = [name for name in targets if errors[name] > targets[name] * (1 + 1e-9)]
         return [f"{name} {errors[name]:.4g} (wanted {targets[name]:g})" for name in failing]
 
-    caps = rules.upper.astype(float)
-    everything = information.with_effort(np.arange(len(caps)), caps)
+    everything = information.ceiling(rules.upper.astype(float))
     if missed := misses(standard_errors(everything, [])):
         raise InfeasibleError(
             f"even all {rules.upper.sum()} sites that are allowed leave these standard errors: "
@@ -176,7 +174,7 @@ def replacements(
         raise NotIdentifiableError(f"the design itself cannot {cause}")
     constraints = constraints or room_for(design)
     rules = Rules.of(constraints, information.candidates, len(design))
-    objective = Objective.of(criterion, goals, (rules.upper > 0) | (rules.counts(design) > 0))
+    objective = objective_of(criterion, goals, (rules.upper > 0) | (rules.counts(design) > 0))
     planned, tour_limit = objective.exact(design), TourLimit.of(constraints)
     ranked = {}
     for site in np.unique(design).tolist():
@@ -185,7 +183,7 @@ def replacements(
         lower[site] = upper[site] = 0
         without = replace(rules, lower=lower, upper=upper)
         options = np.flatnonzero(without.can_add(rest))
-        scores = objective.scores_of(np.repeat(options[:, None], copies, 1), objective.total(rest))
+        scores = objective.scores_with(objective.total(rest), options, int(copies))
         ranked[site] = found = []
         for option in options[np.argsort(-scores, kind="stable")].tolist():
             trial = np.append(rest, [option] * copies)

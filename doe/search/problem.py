@@ -6,7 +6,9 @@ import numpy as np
 
 from ...solvers.errors import InputError, NotIdentifiableError
 from ...solvers.grid import Flags, Floats, Indices
-from ..criteria.criterion import Criterion, as_criterion
+from ..correlated.information import CorrelatedInformation
+from ..correlated.objective import CorrelatedObjective
+from ..criteria.criterion import Criterion, Goal, as_criterion
 from ..criteria.objective import Objective
 from ..identifiability import require_estimable, shortfall
 from ..information import Information, whole
@@ -47,11 +49,17 @@ def prepare(
     criterion = as_criterion(criterion)
     goals = criterion.goals(information)
     require_estimable(information, criterion, goals, rules.upper > 0)
-    objective = Objective.of(criterion, goals, rules.upper > 0)
+    objective = objective_of(criterion, goals, rules.upper > 0)
     if criterion.maximin and criterion.local_optima is None:
         criterion = replace(criterion, local_optima=_local_optima(information, objective, rules))
         objective = replace(objective, criterion=criterion)
     return Problem(information, criterion, constraints, objective, rules)
+
+
+def objective_of(criterion: Criterion, goals: list[Goal], usable: Flags) -> Objective:
+    """The objective that suits the goals' kind of information."""
+    correlated = isinstance(goals[0].information, CorrelatedInformation)
+    return (CorrelatedObjective if correlated else Objective).of(criterion, goals, usable)
 
 
 def _local_optima(information: Information, objective: Objective, rules: Rules) -> Floats:
@@ -115,7 +123,7 @@ def check_identifiable(
     usable, goals = np.ones(information.candidates, bool), plain.goals(information)
     require_estimable(information, plain, goals, usable)
     if sites is not None and whole(sites, "sites") < information.candidates:
-        objective = Objective.of(plain, goals, usable)
+        objective = objective_of(plain, goals, usable)
         if sites < (sites_needed(objective, usable) or 0):
             rules = feasible_rules(Constraints(), information.candidates, sites)
             raise too_few(information, objective, rules, best_design(objective, rules, starts=1))

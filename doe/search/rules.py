@@ -124,6 +124,12 @@ class Rules:
         return np.argsort(self.costs, kind="stable")
 
     @cached_property
+    def prices(self) -> Floats:
+        """Positive relative costs, to divide gains by; all 1 without a budget."""
+        priced = self.budget < np.inf and self.costs.any()
+        return self.costs / self.costs.max() + 1e-6 if priced else np.ones(len(self.costs))
+
+    @cached_property
     def stratified(self) -> bool:
         return bool(self.at_least.any() or (self.at_most < self.most).any())
 
@@ -180,24 +186,36 @@ class Rules:
         spare = (self.filled(design) > self.at_least)[self.strata[design]]
         return spare & (self.counts(design) > self.lower)[design] & (len(design) > self.least)
 
-    def can_swap(self, indices: ArrayLike, among: Indices | None = None) -> Flags:
-        """Whether each site (row) may give way to each candidate, or each of `among` (column)."""
+    def can_swap(
+        self, indices: ArrayLike, among: Indices | None = None, places: Any = slice(None)
+    ) -> Flags:
+        """Whether each site, or those at `places`, (row) may give way to each of `among`."""
         design = np.asarray(indices, np.intp)
         new = np.arange(len(self.lower)) if among is None else among
-        counts = self.counts(design)
-        allowed = (counts > self.lower)[design, None] & (counts < self.upper)[new]
-        allowed &= design[:, None] != new
+        counts, leaving = self.counts(design), design[places, None]
+        allowed = (counts > self.lower)[leaving] & (counts < self.upper)[new] & (leaving != new)
         if self.stratified:
-            filled, old = self.filled(design), self.strata[design, None]
+            filled, old = self.filled(design), self.strata[leaving]
             across = (filled > self.at_least)[old] & (filled < self.at_most)[self.strata[new]]
             allowed &= across | (old == self.strata[new])
         if self.budget < np.inf:
-            spent = self.costs[design]
-            allowed &= self.costs[new] <= (self.budget - spent.sum() + spent)[:, None]
+            spare = self.budget - self.costs[design].sum()
+            allowed &= self.costs[new] <= spare + self.costs[leaving]
         if self.spacing:
             near = self.spacing.near_each(design)[:, new]
-            allowed &= near.sum(axis=0) == near
+            allowed &= near.sum(axis=0) == near[places]
         return allowed
+
+    def making_room(self, loose: Indices, guest: int) -> Indices:
+        """The fixed sites and a `guest`, with as long a tail of `loose` as leaves room for it."""
+        if self.spacing:
+            loose = loose[~self.spacing.near(guest)[loose]]
+        rivals = np.flatnonzero(self.strata[loose] == (stratum := self.strata[guest]))
+        if len(rivals) + self.filled(self.fixed)[stratum] >= self.at_most[stratum]:
+            loose = np.delete(loose, rivals[:1])
+        while loose.size and not self.can_add(np.append(self.fixed, loose))[guest]:
+            loose = loose[1:]
+        return np.concatenate([self.fixed, loose, [guest]])
 
     def complete(self, indices: ArrayLike, pick: Pick) -> Indices | None:
         """Add ``pick(design, allowed)`` until nothing fits; None if that breaks the rules."""

@@ -77,6 +77,11 @@ def choose_visits(
         whole(visits, "visits"),
         constraints or Constraints(),
     )
+    if information.alone is not information:
+        raise InputError(
+            "choose_visits needs independent observations; for correlated ones, make each site's "
+            "possible sets of visits its `groups`, and allow one a site with strata and at_most"
+        )
     places, extra = divmod(information.candidates, times)
     if extra:
         raise InputError(
@@ -108,7 +113,7 @@ def choose_visits(
             problem = Problem(
                 information, pairs.criterion, constraints, planner.by_site(table), rules
             )
-            chosen, tours = search_within_tour(problem, chosen, seed=seed, workers=None)
+            chosen, tours = search_within_tour(problem, chosen, seed=seed)
             chosen = np.sort(chosen)
             when = planner.best_times(chosen, table[chosen], np.random.default_rng(seed))
         indices = (chosen[:, None] * times + when).ravel()

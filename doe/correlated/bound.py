@@ -1,0 +1,54 @@
+"""A bound on the score of any design of correlated observations.
+
+With effort wᵢ as a divisor of an observation's own noise, the information Jᵀ (K + diag(1/w))⁻¹ J
+is concave in w. So each of its tangents is a sum over sites that lies above it,
+and the bound for that sum holds here too, whatever the point of contact.
+"""
+
+import numpy as np
+
+from ...solvers.grid import Floats, Indices
+from ..criteria.objective import Objective
+from ..search.multistart import relax_rules
+from ..search.rules import Rules
+from .objective import CorrelatedObjective
+
+_ROUNDS = 8
+# The cube of the observations at a point of contact, times the draws, stays under this.
+_WORK = 4e9
+
+
+def score_bound(
+    objective: CorrelatedObjective, rules: Rules, design: Indices, *, tighten: bool
+) -> float:
+    """A score that no design within the rules exceeds, from the tangent at the best `design`.
+
+    To `tighten` it, move the point of contact towards the best weights of the concave problem.
+    """
+    information, everyone = objective.information, np.arange(len(rules.upper))
+    score, most = objective.exact(design), int((_WORK / information.draws) ** (1 / 3))
+
+    def relaxed(effort: Floats) -> tuple[float, Floats]:
+        goals = [objective.goals[0]._replace(information=information.tangent(effort))]
+        found = relax_rules(Objective.of(objective.criterion, goals, objective.usable), rules)[1]
+        return found.bound, information.effort(everyone, found.weights.clip(0))
+
+    effort = information.effort(design)
+    bound = relaxed(effort)[0]
+    # Without some effort all over, the tangent overrates the places that the design leaves out.
+    spread = information.effort(everyone, rules.upper.clip(max=1) * 1.0)
+    effort = (effort + _thinned(spread * effort.sum() / spread.sum(), most // 2)) / 2
+    for turn in range(_ROUNDS * tighten):
+        if bound <= score + 1e-3:
+            break
+        latest, target = relaxed(_thinned(effort, most))
+        bound, effort = min(bound, latest), effort + (target - effort) / (turn + 4)
+    return bound
+
+
+def _thinned(effort: Floats, most: int) -> Floats:
+    """The same effort on `most` observations or fewer, by a systematic sample."""
+    if np.count_nonzero(effort) <= most:
+        return np.where(effort > 1e-9, effort, 0)
+    unit = effort.sum() / most
+    return unit * np.diff(np.floor(np.cumsum(effort) / unit + 0.5), prepend=0)

@@ -1,0 +1,204 @@
+"""What candidates would tell when their observations share a random field."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...solvers.errors import InputError
+from ...solvers.grid import Floats, Indices
+from ..information import Information, finite, positions, weights_of
+from .field import Field, Shared, whitened
+
+# Beyond this many observations a dense factorisation is too slow for a mere check.
+_DENSE = 2500
+
+
+class CorrelatedInformation(Information):
+    """Generalised least-squares information, Jᵀ (shared + noise)⁻¹ J, which is no sum over sites.
+
+    It takes the place of an `Information` in `optimize`, `evaluate`, `standard_errors` and their
+    kin. Those that need a sum over sites refuse it. The covariance is taken as known.
+
+    Parameters
+    ----------
+    jacobians
+        The derivatives of the mean of every possible observation, shape (observations, p) or
+        (draws, observations, p).
+    shared
+        The covariance of the observations without their own noise. Either a matrix, or a function
+        of two integer arrays ``(rows, columns)`` that returns that block of it; either may have a
+        first axis of draws.
+    weights, variance
+        Each observation's own noise, as in `Information.from_jacobians`. An observation that a
+        design holds twice is made twice, with the same field and new noise.
+    groups
+        For each candidate, the positions of its observations. Groups may overlap and differ in
+        size. By default each observation is a candidate.
+    earlier
+        The positions of observations that are already made.
+    parameters, prior, ids
+        As for `Information`. The `prior` must not depend on the same field.
+
+    Examples
+    --------
+    Two observations of a mean, with half their variance in common, are worth 4/3 of one:
+
+    >>> pair = CorrelatedInformation([[1], [1]], np.full((2, 2), 0.5), variance=0.5)
+    >>> round(pair.total([0, 1]).item(), 6)
+    1.333333
+    """
+
+    # All in units of the observations' own noise, and given the earlier observations.
+    jacobians: Floats
+    field: Field
+    groups: Indices
+    within: Floats
+    _alone: Floats
+
+    def __init__(
+        self,
+        jacobians: ArrayLike,
+        shared: ArrayLike | Shared,
+        *,
+        weights: ArrayLike | None = None,
+        variance: ArrayLike | None = None,
+        groups: Sequence[Sequence[int]] | ArrayLike | None = None,
+        earlier: ArrayLike = (),
+        parameters: Sequence[str] | None = None,
+        prior: ArrayLike | None = None,
+        ids: Sequence[str] | None = None,
+    ) -> None:
+        array = finite(jacobians, "the Jacobians")
+        if array.ndim not in (2, 3) or not array.size:
+            raise InputError(
+                "Jacobians need the shape (observations, p) or (draws, observations, p); "
+                f"found {array.shape}"
+            )
+        roots = np.atleast_2d(np.sqrt(weights_of(weights, variance, array.shape[:-1])))
+        draws, count = roots.shape
+        padded = _padded(groups, count)
+        self._label((draws, len(padded), array.shape[-1]), parameters, prior, ids)
+        vars(self).update(
+            jacobians=array * roots[..., None], field=Field.of(shared, roots), groups=padded
+        )
+        made = np.bincount(positions(earlier, count, "earlier"), minlength=count)
+        vars(self).update(self._given(made))
+
+    def _given(self, effort: Any) -> dict[str, Any]:
+        """The attributes once each observation has been made with so much `effort`."""
+        field, jacobians, prior = self.field, self.jacobians, self._total(effort)
+        if len(rows := np.flatnonzero(effort)):
+            field, predicted = field.given(rows, effort[rows], jacobians)
+            jacobians = jacobians - predicted
+        within = field.within(self.groups)
+        own = self.by_candidate(jacobians)
+        alone = own.swapaxes(2, 3) @ np.linalg.solve(within + np.eye(within.shape[-1]), own)
+        finite(alone, "the squares of the Jacobians")
+        return dict(field=field, jacobians=jacobians, prior=prior, within=within, _alone=alone)
+
+    def by_candidate(self, rows: Floats) -> Floats:
+        """A row for each observation, as (draws, candidates, size, p), padded by zeros."""
+        return rows[:, self.groups] * (self.groups >= 0)[..., None]
+
+    def effort(self, indices: ArrayLike, each: Floats | None = None) -> Floats:
+        """How often a design makes each observation, with `each` as the effort at its sites."""
+        rows = self.groups[positions(indices, self.candidates)]
+        share = np.broadcast_to(1.0 if each is None else each[:, None], rows.shape)
+        return np.bincount(rows[rows >= 0], share[rows >= 0], self.jacobians.shape[1])
+
+    def whitened(self, effort: Floats) -> Floats:
+        """The Jacobians of independent observations that would tell as much as this `effort`."""
+        rows = np.flatnonzero(effort)
+        return whitened(self.field.between(rows, rows), effort[rows], self.jacobians[:, rows])
+
+    def _total(self, effort: Floats) -> Floats:
+        seen = self.whitened(effort)
+        return self.prior + seen.swapaxes(1, 2) @ seen
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "matrices":
+            raise InputError(
+                "this needs independent observations: the information of correlated ones is not a "
+                "sum over sites"
+            )
+        raise AttributeError(name)
+
+    @property
+    def alone(self) -> Information:
+        return self.summed(self._alone, self.prior)
+
+    def summed(self, matrices: Floats, prior: Floats) -> Information:
+        """Information of these candidates that is a sum of `matrices`."""
+        other = object.__new__(Information)
+        vars(other).update(matrices=matrices, prior=prior, parameters=self.parameters, ids=self.ids)
+        return other
+
+    @property
+    def candidates(self) -> int:
+        return len(self.groups)
+
+    def total(self, indices: ArrayLike) -> Floats:
+        return self._total(self.effort(indices))
+
+    def take(self, candidates: ArrayLike) -> "CorrelatedInformation":
+        which = positions(candidates, self.candidates)
+        return self._with(
+            groups=self.groups[which],
+            within=self.within[:, which],
+            _alone=self._alone[:, which],
+            ids=self.ids and tuple(self.ids[i] for i in which),
+        )
+
+    def at_draw(self, draw: int) -> "CorrelatedInformation":
+        prior = self.alone.at_draw(draw).prior
+        sliced = {n: getattr(self, n)[draw, None] for n in ("jacobians", "within", "_alone")}
+        return self._with(prior=prior, field=self.field.at_draw(draw), **sliced)
+
+    def after(self, indices: ArrayLike) -> "CorrelatedInformation":
+        """The same candidates once these have been surveyed, the field staying as it is."""
+        return self._with(**self._given(self.effort(indices)))
+
+    def with_effort(self, indices: Indices, effort: Floats) -> "CorrelatedInformation":
+        return self._with(**self._given(self.effort(indices, effort)))
+
+    def ceiling(self, effort: Floats) -> Information:
+        each = self.effort(np.arange(self.candidates), effort)
+        if np.count_nonzero(each) <= _DENSE:
+            return self.summed(self._alone, self._total(each))
+        return self.tangent(np.zeros(len(each))).ceiling(effort)
+
+    def tangent(self, effort: Floats) -> Information:
+        """A sum over sites that no design's information exceeds, equal to it at this `effort`.
+
+        For any Z, with R = J − K Z, the information is at most Zᵀ K Z + Σ Rᵢ Rᵢᵀ over a design's
+        observations, since least squares with a penalty on the field minimises just that over Z.
+        """
+        rows = np.flatnonzero(effort)
+        among = self.field.between(rows, rows)
+        solved = np.linalg.solve(among + np.diag(1 / effort[rows]), self.jacobians[:, rows])
+        residuals, count = self.jacobians.copy(), self.jacobians.shape[1]
+        step = max(_DENSE, 2**22 // (self.draws * max(len(rows), 1)))
+        for start in range(0, count, step):
+            columns = np.arange(start, min(start + step, count))
+            residuals[:, columns] -= self.field.between(rows, columns).swapaxes(1, 2) @ solved
+        penalty = solved.swapaxes(1, 2) @ among @ solved
+        own = self.by_candidate(residuals)
+        prior = self.prior + (penalty + penalty.swapaxes(1, 2)) / 2
+        return self.summed(own.swapaxes(2, 3) @ own, prior)
+
+
+def _padded(groups: Any, count: int) -> Indices:
+    """The groups as the rows of one array, filled up with -1."""
+    if groups is None:
+        return np.arange(count)[:, None]
+    if not hasattr(groups, "__len__") or not len(groups):
+        raise InputError(f"groups must list each candidate's observations; found {groups!r}")
+    rows = [positions(group, count, f"group {k}") for k, group in enumerate(groups)]
+    sizes = np.array([len(row) for row in rows])
+    if not sizes.all():
+        raise InputError(f"group {sizes.argmin()} is empty; a candidate needs an observation")
+    padded = np.full((len(rows), sizes.max()), -1, np.intp)
+    padded[np.arange(sizes.max()) < sizes[:, None]] = np.concatenate(rows)
+    return padded
