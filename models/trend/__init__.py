@@ -1,0 +1,1 @@
+"""Trends from repeated plot surveys: the spatial Gompertz model of Seye (2022)."""

@@ -1,0 +1,1 @@
+"""Latent Gaussian fields in space and time, integrated out by the Laplace approximation."""

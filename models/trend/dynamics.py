@@ -1,0 +1,73 @@
+"""What the Gompertz recursion implies for the mean and the covariance among years.
+
+log Zᵗ = Ω₀ + tΩ₁ + ρ·log Zᵗ⁻¹ + Eᵗ is linear in its three fields, which share one range. So log Z
+has the covariance K ⊗ R, with K only years × years, and Ω₀ and Ω₁ need no unknowns of their own.
+
+These functions accept complex values, which is how they are differentiated.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...solvers.errors import InputError, listed
+from ...solvers.grid import Floats, Indices
+from ...solvers.latent.matern import RANGE_TIMES_KAPPA
+from ...solvers.latent.prior import Spread
+
+DEVIATIONS = ("sigma_E", "sigma_O0", "sigma_O1", "sigma_plot", "sigma_year")
+NAMES = ("alpha", "r", "trend", "phi", "rho", "kappa", "range", *DEVIATIONS)
+# K must keep its full rank. A variance of 1e-6 in log abundance is nothing.
+LEAST_SIGMA_E = 1e-3
+MOST_RHO = 0.99
+
+_NEEDED = (("alpha",), ("r", "trend"), ("rho",), ("kappa", "range"), ("sigma_E",))
+
+
+class Course(NamedTuple):
+    """The `mean` of log Z in each year, its `spread`, and each year's loading on Ω₁."""
+
+    mean: Floats
+    spread: Spread
+    ramp: Floats
+
+
+def check_values(values: Mapping[str, float]) -> None:
+    """Refuse values that do not describe a Gompertz model."""
+    for names in _NEEDED:
+        if len(given := [name for name in names if name in values]) != 1:
+            wanted = " or ".join(map(repr, names))
+            found = "both" if given else listed(values, 20) or "none"
+            raise InputError(f"expected one parameter {wanted}; found {found}")
+    limits = {"rho": (abs(values["rho"]) <= MOST_RHO, f"between -{MOST_RHO} and {MOST_RHO}")}
+    limits |= {name: (values.get(name, 1) > 0, "above 0") for name in ("kappa", "range")}
+    limits |= {name: (values.get(name, 0) >= 0, "of 0 or more") for name in DEVIATIONS}
+    for name, (good, expected) in limits.items():
+        if not good:
+            raise InputError(f"found {name} = {values[name]:g}; expected a value {expected}")
+
+
+def trend_of(values: Mapping[str, Any]) -> Any:
+    """The yearly change in log Z once the start is forgotten: r/(1 − ρ), not r itself."""
+    return values["trend"] if "trend" in values else values["r"] / (1 - values["rho"])
+
+
+def kappa_of(values: Mapping[str, Any]) -> Any:
+    return values["kappa"] if "kappa" in values else RANGE_TIMES_KAPPA / values["range"]
+
+
+def course(values: Mapping[str, Any], years: Indices) -> Course:
+    """The model in these `years`, counted from its start (Seye's equation 4)."""
+    rho, t = values["rho"], np.arange(years.max() + 1)
+    powers = np.cumprod(np.where(t, rho, 1))
+    lags = years[:, None] - t
+    memory = np.where(lags >= 0, powers[lags.clip(0)], 0)
+    ramp = memory @ t
+    mean = values["alpha"] / (1 - rho) + values.get("phi", 0) * powers[years]
+    yearly, level, slope, plot, year = (values.get(name, 0) ** 2 for name in DEVIATIONS)
+    if np.real(yearly) < 0.99 * LEAST_SIGMA_E**2:
+        yearly = LEAST_SIGMA_E**2
+    among = yearly * memory @ memory.T + level / (1 - rho) ** 2 + slope * np.outer(ramp, ramp)
+    spread = Spread(among, kappa_of(values), plot, year)
+    return Course(mean + trend_of(values) * (1 - rho) * ramp, spread, ramp)

@@ -1,0 +1,131 @@
+"""The marginal likelihood of a Gompertz model, and the information about its parameters."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ...solvers.errors import InputError
+from ...solvers.grid import Floats
+from ...solvers.latent.laplace import Mode, find_mode
+from ...solvers.latent.posterior import Posterior
+from ...solvers.optimiser import Local
+from .coordinates import Coordinates
+from .evidence import Evidence, Working, working
+from .units import SURE, State, Units
+
+PROBES = 256
+
+
+def checked(units: Units, observed: ArrayLike, rows: Sequence[str] = ()) -> Floats:
+    """The values of the visits, once they are known to be possible. `rows` names them."""
+    observed, family, visits = np.asarray(observed, float), units.model.family, units.visits
+    if observed.shape != (len(visits),):
+        raise InputError(f"expected a value for each of {len(visits)} visits; found {observed.size}")
+    if not (good := family.possible(observed)).all():
+        row = int(np.argmin(good))
+        place = rows[row] if len(rows) else f"visit {row}"
+        raise InputError(f"{place}: found {observed[row]:g}; expected {family.expected}")
+    return observed
+
+
+def require_detectable(units: Units, state: State, observed: Floats, rows: Sequence[str]) -> None:
+    """Refuse a miss where detection is certain, and a find where it is impossible."""
+    if not units.occupancy:
+        return
+    there = (units.summing @ observed > 0)[units.unit]
+    faults = {
+        "found 0, but another visit that year found the species and detection is 1; expected a "
+        "`detection` below 1": there & (observed == 0) & (state.detection >= 1 - SURE),
+        "found the species where detection is 0 at the given values; expected a `detection` "
+        "above 0": (observed > 0) & (state.detection <= SURE),
+    }
+    for fault, flags in faults.items():
+        if flags.any():
+            row = int(np.argmax(flags))
+            raise InputError(f"{rows[row] if len(rows) else f'visit {row}'}: {fault}")
+
+
+def _mean_information(posterior: Posterior, work: Working) -> Floats:
+    return work.slopes.T @ posterior.precision_times(work.slopes) + work.further
+
+
+def _spread_information(posterior: Posterior, state: State, work: Working, duals: Floats) -> Floats:
+    """½(dV·a)ᵀV⁻¹(dV·a), summed over the columns a. For a = V⁻¹y, its mean is Fisher's."""
+    count = len(state.spread_slopes)
+    used = [
+        k
+        for k, slope in enumerate(state.spread_slopes)
+        if slope.dot(slope) or work.noise_slopes[:, k].any()
+    ]
+    found = np.zeros((count, count))
+    if used:
+        moved = state.prior.changes([state.spread_slopes[k] for k in used], duals)
+        moved += work.noise_slopes[:, used, None] * duals[:, None]
+        weighed = posterior.precision_times(moved.reshape(len(moved), -1)).reshape(moved.shape)
+        found[np.ix_(used, used)] = np.tensordot(moved, weighed, ((0, 2), (0, 2))) / 2
+    return found
+
+
+def expected_information(state: State, work: Working) -> Floats:
+    """The Fisher information of the working observations, with the latent values integrated out.
+
+    The part from their means is exact. The part from their covariance is a trace over all the
+    observations, and is taken from random probes, always the same ones.
+    """
+    posterior, count = Posterior(state.prior, work.weights), len(work.weights)
+    generator, weights = np.random.default_rng(0), work.weights[:, None]
+    found, probes = _mean_information(posterior, work), PROBES if count < 10_000 else PROBES // 8
+    for _ in range(probes // 16):
+        pull = weights * state.prior.draw(generator, 16)
+        pull += np.sqrt(weights) * generator.standard_normal((count, 16))
+        duals = pull - weights * posterior.times(pull)
+        found += _spread_information(posterior, state, work, duals) / probes
+    return (found + found.T) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """The negative log marginal likelihood at one point."""
+
+    point: Floats
+    state: State
+    mode: Mode
+    gradient: Floats
+
+
+class Marginal:
+    """The objective of a fit. Each evaluation starts from the mode that the last one found."""
+
+    def __init__(self, units: Units, observed: Floats, coordinates: Coordinates) -> None:
+        self.units, self.observed, self.coordinates = units, observed, coordinates
+        self.start: Floats | None = None
+
+    def evaluate(self, point: Floats) -> Evaluation:
+        state = self.units.at(self.coordinates.natural(point), self.coordinates, point)
+        evidence = Evidence(self.units, state, self.observed)
+        mode = find_mode(state.prior, state.mean, evidence, self.start)
+        slopes, self.start = mode.slopes(), mode.latent
+        gradient = slopes.mean @ state.mean_slopes
+        gradient += [slopes.spread.dot(slope) for slope in state.spread_slopes]
+        gradient += evidence.gradient(mode.latent, slopes.score, slopes.weight)
+        return Evaluation(point, state, mode, gradient)
+
+    def scoring(self, here: Evaluation) -> tuple[Posterior, Working]:
+        """The working observations at the mode. Their weights, unlike its own, are never negative."""
+        work, posterior = working(self.units, here.state, here.mode.latent), here.mode.posterior
+        if not np.allclose(work.weights, posterior.weights, rtol=1e-4, atol=1e-9):
+            posterior = Posterior(here.state.prior, work.weights)
+        return posterior, work
+
+    def curvature(self, here: Evaluation) -> Floats:
+        """The average information (Gilmour et al. 1995): near the Hessian, for a few solves."""
+        posterior, work = self.scoring(here)
+        found = _spread_information(posterior, here.state, work, here.mode.terms.score[:, None])
+        found += _mean_information(posterior, work)
+        return (found + found.T) / 2
+
+    def __call__(self, point: Floats) -> Local:
+        here = self.evaluate(point)
+        return Local(-here.mode.log_likelihood, here.gradient, self.curvature(here))
