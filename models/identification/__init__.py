@@ -1,0 +1,1 @@
+"""Parameter-varying PDEs, identified from maps of density by POD-Galerkin reduction."""

@@ -1,0 +1,1 @@
+"""POD-Galerkin reduction, partial moments, and two simulators that are independent of it."""

@@ -1,0 +1,174 @@
+"""A population's equation projected on the modes of its maps (Ouvrard et al. 2019, section 3)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...solvers.errors import InputError
+from ...solvers.expression import evaluate
+from ...solvers.grid import Flags, Floats, Grid
+from ...solvers.jumps import jump_times
+from ...solvers.reduced.pod import decompose, modes_above_noise, project_linear, project_power
+from ...solvers.reduced.stencils import movement_stencil, stencil_matrix
+from ...solvers.reduced.system import ReducedSystem
+from ..coefficients import map_values, require_everywhere, require_values
+from ..interface import Values
+from ..landscape import LayerSeries
+from ..limits import require_memory
+from ..reaction_diffusion import ReactionDiffusion
+from .maps import DensityMaps, fit_percent
+from .terms import MOVEMENT, Term, numbers, separated
+
+
+@dataclass(frozen=True, eq=False)
+class Galerkin:
+    """The reduced model of some maps: u ≈ mean + Σ aₙ(t)·φₙ. `galerkin` makes one.
+
+    Attributes
+    ----------
+    shapes
+        The mean and then the modes, on the cells that are `inside`: (cells, 1 + modes).
+    amplitudes
+        The maps' own aₙ at each of their times.
+    singular_values
+        Those of all the modes that the maps have.
+    """
+
+    maps: DensityMaps
+    inside: Flags
+    shapes: Floats
+    amplitudes: Floats
+    singular_values: Floats
+    terms: Sequence[Term]
+    system: ReducedSystem
+
+    @property
+    def modes(self) -> int:
+        """The number of modes."""
+        return self.system.modes
+
+    def truncated(self, modes: int) -> "Galerkin":
+        """The same model on its first few modes."""
+        modes = min(modes, self.modes)
+        cut = {"shapes": self.shapes[:, : 1 + modes], "amplitudes": self.amplitudes[:, :modes]}
+        return replace(self, system=self.system.truncated(modes), **cut)
+
+    def solve(self, values: Values, estimate: Sequence[str] = (), first: int = 0) -> Floats:
+        """The amplitudes and their sensitivities, (times, 1 + parameters, modes), from map `first`.
+
+        Nothing here grows with the grid. The starting amplitudes are data, so their sensitivities
+        are 0, whatever eq. 27 of the papers says.
+        """
+        names = frozenset().union(*(term.number.names for term in self.terms))
+        require_values(names - {"t"}, values)
+        times = self.maps.times[first:]
+        initial = np.zeros((1 + len(estimate), self.modes))
+        initial[0] = self.amplitudes[first]
+
+        def varying(at: Floats) -> Floats:
+            return numbers(self.terms, values, estimate, at)
+
+        jumps = [t for k in self.terms for t in jump_times(k.number, values, times[0], times[-1])]
+        coefficients = varying if "t" in names else varying(times[:1])[0]
+        return self.system.solve(initial, coefficients, times[0], times, jumps=jumps)
+
+    def predict(self, values: Values) -> DensityMaps:
+        """The reduced model's maps, run freely from the first map."""
+        cells = self.shapes[:, 0] + self.solve(values)[:, 0] @ self.shapes[:, 1:].T
+        return DensityMaps.from_cells(self.maps.grid, self.maps.times, self.inside, cells)
+
+    def fit(self, values: Values) -> float:
+        """The FIT of `predict` to the maps, in per cent."""
+        return fit_percent(*(m.values[:, self.inside] for m in (self.maps, self.predict(values))))
+
+
+def galerkin(
+    population: ReactionDiffusion, maps: DensityMaps, modes: int | None = None
+) -> Galerkin:
+    """Decompose the maps, and project each term of the population's equation once.
+
+    By default the modes are those that stand out from the noise. No boundary condition is
+    needed: the modes carry what happens at the edge of the maps.
+    """
+    land, terms = population.landscape, separated(population)
+    if maps.grid != land.grid:
+        raise InputError(f"the maps are on {maps.grid}; expected the landscape's {land.grid}")
+    if len(maps.times) < 3:
+        raise InputError(f"found maps at {len(maps.times)} time(s); expected at least 3")
+    if not terms or (modes is not None and modes < 1):
+        raise InputError("expected a model with movement or growth, and at least one mode")
+    inside = land.inside & maps.inside
+    axes = {MOVEMENT.index(term.effect) % 2 for term in terms if term.effect in MOVEMENT}
+    weights = _edge_weights(land.grid, inside, axes)[inside]
+    cells = maps.values[:, inside].T
+    mean = cells.mean(axis=1, keepdims=True)
+    shapes, singular = decompose(cells - mean, weights)
+    if not singular[0] > 1e-10 * np.sqrt(weights @ mean[:, 0] ** 2):
+        raise InputError("the maps do not change over time, so they say nothing of any rate")
+    singular = singular[:-1]  # taking out the mean leaves one mode fewer
+    count = min(modes or modes_above_noise(singular, len(cells)), shapes.shape[1])
+    trials, tests = np.hstack([mean, shapes[:, :count]]), shapes[:, :count] * weights[:, None]
+    system = _project(population, terms, maps.times, inside, tests, trials)
+    return Galerkin(maps, inside, trials, (cells - mean).T @ tests, singular, terms, system)
+
+
+def _edge_weights(grid: Grid, inside: Flags, axes: set[int]) -> Floats:
+    """Weights that rise smoothly from 0 on the edge of the data to 1 a little way in.
+
+    The sum of weight·φ·Δu can then be taken by parts with nothing left on the edge, so it rests
+    on no one-sided difference, and noise from cell to cell cancels.
+    """
+    from scipy.ndimage import distance_transform_edt
+
+    pads = [(1, 1) if 1 - k in axes and grid.shape[k] > 1 else (0, 0) for k in (0, 1)]
+    weights = inside * 1.0
+    if axes and not (padded := np.pad(inside, pads)).all():
+        depth = np.asarray(distance_transform_edt(padded))
+        depth = depth[pads[0][0] :, pads[1][0] :][: grid.rows, : grid.columns]
+        weights = np.sin(np.pi / 2 * ((depth - 1) / max(depth.max() / 8, 1)).clip(0, 1)) ** 2
+    if not weights.any():
+        raise InputError("no cell of the maps has data on all four sides; use smaller cells")
+    return weights / weights.sum()
+
+
+def _project(
+    population: ReactionDiffusion,
+    terms: Sequence[Term],
+    times: Floats,
+    inside: Flags,
+    tests: Floats,
+    trials: Floats,
+) -> ReducedSystem:
+    land, count = population.landscape, tests.shape[1]
+    series = {name for name, layer in land.layers.items() if isinstance(layer, LayerSeries)}
+    varies = any(term.map.names & series for term in terms)
+    changes = [time for time in land.changes if varies and times[0] < time < times[-1]]
+    size = sum(count * (1 + count) ** term.degree for term in terms) * (1 + len(changes))
+    require_memory(24 * size, "the reduced operators")
+
+    def tensor(term: Term, time: float) -> Floats:
+        known = map_values(land, time, term.map.names)
+        factor = np.broadcast_to(evaluate([term.map], known)[0], land.grid.shape)
+        require_everywhere(np.isfinite(factor), factor, land, f"{term.effect} must be a number")
+        if term.effect == "source":
+            return np.pad(tests.T @ factor[inside, None], [(0, 0), (0, count)])
+        if term.effect not in MOVEMENT:
+            return project_power(tests, factor[inside], trials, term.degree)
+        is_drift, axis = divmod(MOVEMENT.index(term.effect), 2)
+        if land.grid.shape[1 - axis] == 1:
+            return np.zeros((count, 1 + count))
+        drift = "conservative drift" if population.conservative else "drift"
+        form = drift if is_drift else population.movement
+        stencil = movement_stencil(land.grid, inside, axis, form, factor)
+        return project_linear(tests, stencil_matrix(stencil, inside), trials)
+
+    groups = []
+    for degree in range(1, terms[-1].degree + 1):
+        own = [term for term in terms if term.degree == degree]
+        group = np.empty((1 + len(changes), len(own), count, *[1 + count] * degree))
+        for k, term in enumerate(own):
+            starts = [times[0], *(changes if term.map.names & series else ())]
+            group[:, k] = [tensor(term, time) for time in starts]
+        groups.append(group)
+    return ReducedSystem(tuple(groups), tuple(changes))
