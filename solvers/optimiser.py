@@ -66,34 +66,51 @@ def minimise(
     curvature = here.curvature
     if curvature is None:
         curvature = np.eye(len(point)) * max(1.0, float(np.abs(here.gradient).max()))
-    damping, growth, evaluations, rejected = 1e-4, 2.0, 1, False
+    damping, evaluations, failures, longest = 1e-4, 1, 0, np.inf
+
+    def held_at(point: Floats, local: Local) -> Flags:
+        return ((point <= low) & (local.gradient > 0)) | ((point >= high) & (local.gradient < 0))
+
+    def propose(point: Floats, local: Local, bend: Floats, damping: float) -> tuple[Floats, float]:
+        """The next point, and what the quadratic model expects it to gain."""
+        least, most = low - point, high - point
+        step = _bounded_step(bend, local.gradient, held_at(point, local), damping, least, most)
+        trial = np.where(step >= most, high, np.where(step <= least, low, point + step))
+        return trial, -local.gradient @ step - 0.5 * step @ bend @ step
+
     while True:
-        held = ((point <= low) & (here.gradient > 0)) | ((point >= high) & (here.gradient < 0))
+        held = held_at(point, here)
         promise = -0.5 * here.gradient @ _step(curvature, here.gradient, held, 1e-13)
-        converged = promise <= tolerance or (rejected and damping > 1 and promise <= noise)
+        converged = promise <= tolerance or (failures >= 3 and promise <= noise)
         if converged or evaluations >= max_evaluations or damping > 1e14:
             return Minimum(point, here, bool(converged), held, evaluations, float(promise))
-        step = _bounded_step(curvature, here.gradient, held, damping, low - point, high - point)
-        trial = np.where(
-            step >= high - point, high, np.where(step <= low - point, low, point + step)
-        )
-        expected = -here.gradient @ step - 0.5 * step @ curvature @ step
-        there = _attempt(objective, trial) if expected > 0 else None
-        evaluations += expected > 0
+        trial, expected = propose(point, here, curvature, damping)
+        length = np.sqrt(curvature.diagonal().clip(0) @ (trial - point) ** 2)
+        if not (expected > 0 and length <= longest):  # too like a step that has failed
+            damping = max(2 * damping, 1e-12)
+            continue
+        there, evaluations = _attempt(objective, trial), evaluations + 1
         gain = -np.inf if there is None else here.value - there.value
         if there is not None and abs(gain) <= max(noise, 1e-13 * abs(here.value)):
             # The values cannot resolve so small a change, but the exact gradients can.
-            gain = -0.5 * (here.gradient + there.gradient) @ step
-        rejected = not gain > 0
-        if there is None or rejected:
-            damping, growth = max(damping, 1e-4) * growth, growth * 2
+            gain = -0.5 * (here.gradient + there.gradient) @ (trial - point)
+        elif there is not None and there.curvature is not None and -30 * expected < gain <= 0:
+            # A straight step climbs the wall of a curved valley. Rather than shorten it, come down
+            # again by a step that is too damped to move along the valley.
+            lower_down, regained = propose(trial, there, there.curvature, max(100 * damping, 1e-3))
+            if gain + regained > 0.2 * expected:
+                below, evaluations = _attempt(objective, lower_down), evaluations + 1
+                if below is not None and below.value < here.value:
+                    trial, there, gain = lower_down, below, here.value - below.value
+        if there is None or not gain > 0:
+            longest, failures = length / (2 if gain > -10 * expected else 5), failures + 1
             continue
-        damping, growth = damping * max(0.1, 1 - (2 * gain / expected - 1) ** 3), 2.0
+        damping *= max(0.1, 1 - (2 * min(gain / expected, 1) - 1) ** 3)
         if there.curvature is None:
-            curvature = _bfgs(curvature, step, there.gradient - here.gradient)
+            curvature = _bfgs(curvature, trial - point, there.gradient - here.gradient)
         else:
             curvature = there.curvature
-        point, here = trial, there
+        point, here, failures, longest = trial, there, 0, np.inf
 
 
 def _finite(local: Local) -> bool:

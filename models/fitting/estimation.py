@@ -121,7 +121,7 @@ def _starting_points(surface: Surface, count: int, seed: int) -> list[Floats]:
 
 def _scout(surface: Surface, start: Floats) -> Minimum | SolverError:
     try:
-        return surface.descend(start, 1e-2, most=60)[0]
+        return surface.descend(start, 0.1, most=60)[0]
     except SolverError as error:
         return error
 

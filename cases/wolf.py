@@ -1,0 +1,208 @@
+"""The grey wolf's return to France: fit, forecast, and the next winter's cells."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from scipy import ndimage, stats
+
+from ..doe import Study, load_study, new_figure, plot_field, save_figure, write_case
+from ..models import (
+    Bernoulli,
+    Fit,
+    Grid,
+    Observation,
+    Observations,
+    Parameter,
+    SurveyModel,
+    fit,
+    forecast,
+    read_observations,
+    read_table,
+    write_raster,
+    write_table,
+)
+from ..solvers import InputError
+
+COVARIATES = ("forest", "agri", "alti", "halt", "road")
+FIRST, LAST_FITTED, LAST, CELL = 1994, 2012, 2016, 10_000
+
+STUDY = """\
+# Wolves on 10 km cells. Time is the winter's year; u is 1 at capacity in an average cell.
+format = 1
+title = "Wolves in France"
+
+[time]
+unit = "year"
+
+[landscape.layers]        # scaled covariates, and where wolves were found in the first winter
+forest = "forest.tif"
+agri = "agri.tif"
+alti = "alti.tif"
+halt = "halt.tif"
+road = "road.tif"
+founders = "founders.tif"
+
+[model]
+start_time = 1994
+diffusion = "1e6 * D"     # D is in km² a year
+reaction = "r * u * (1 - u / exp(k_forest*forest + k_agri*agri + k_alti*alti + k_halt*halt))"
+initial = "start * founders"
+
+[parameters]
+D = { value = 50, min = 1, max = 1000 }
+r = { value = 0.4, min = 0.01, max = 2 }
+start = { value = 1, min = 0.01, max = 100 }
+k_forest = { value = 0, min = -2, max = 2 }
+k_agri = { value = 0, min = -2, max = 2 }
+k_alti = { value = 0, min = -2, max = 2 }
+k_halt = { value = 0, min = -2, max = 2 }
+detect = { value = -2, min = -8, max = 2 }
+d_road = { value = 0, min = -2, max = 2 }
+d_effort = { value = 0.5, min = 0, max = 2 }
+stray = { value = 0.01, min = 1e-5, max = 0.5 }   # wanderers, far from any pack
+
+[observation]             # detected or not, from December to March
+family = "bernoulli"
+mean = "1 - exp(-exp(detect + d_road * road) * effort ** d_effort * (u + stray))"
+times = [2017]
+
+[candidates]
+file = "cells.csv"
+
+[design]
+sites = 50
+pareto = false
+
+[fit]
+profile = false
+
+[forecast]
+times = [2012, 2016]
+"""
+
+
+def _write_study(folder: Path, data: Path | None) -> Path:
+    """The study, with the winters to fit in early.csv and the others in late.csv."""
+    if data is None or not all((data / name).is_file() for name in ("cells.csv", "surveys.csv")):
+        raise InputError("the wolf case needs --data: a folder with cells.csv and surveys.csv")
+    cells, surveys = read_table(data / "cells.csv"), read_table(data / "surveys.csv")
+    x, y, ids = cells.numbers("x"), cells.numbers("y"), list(cells.text("cell"))
+    rows, columns = (round(np.ptp(side) / CELL) + 1 for side in (y, x))
+    grid = Grid(rows, columns, CELL, CELL, x.min() - CELL / 2, y.min() - CELL / 2)
+    year, visited = surveys.numbers("year"), np.array(surveys.text("cell"))
+    # A 2 in these columns is undocumented; the data's own extract counts it as a detection.
+    seen = sum(surveys.numbers(month) for month in ("dec", "jan", "feb", "mar")) > 0
+    layers = {name: cells.numbers(f"p_{name}") for name in COVARIATES}
+    layers["founders"] = 1.0 * np.isin(ids, visited[seen & (year == FIRST)])
+    for name, values in layers.items():
+        layer = np.full(grid.shape, np.nan)
+        layer[grid.cell_of(x, y)] = values
+        if name == "founders":
+            layer += ndimage.gaussian_filter(np.nan_to_num(layer), 1) - np.nan_to_num(layer)
+        write_raster(folder / f"{name}.tif", layer, grid, crs="EPSG:2154")
+    write_table(folder / "cells.csv", {"id": ids, "x": x, "y": y})
+    sheet = {"id": visited, "time": year, "effort": surveys.numbers("effort"), "value": seen}
+    for name, part in (("early", year <= LAST_FITTED), ("late", year > LAST_FITTED)):
+        part &= year > FIRST  # that winter has set the start
+        write_table(folder / f"{name}.csv", {key: column[part] for key, column in sheet.items()})
+    (folder / "study.toml").write_text(STUDY, "utf-8")
+    return folder / "study.toml"
+
+
+def _regression(study: Study, early: Observations, late: Observations) -> np.ndarray:
+    """The forecast of a logistic regression on the same covariates, the effort and the year."""
+    terms = [*COVARIATES, "log(effort)", f"(t - {LAST_FITTED})", "1"]
+    formula = f"logistic({' + '.join(f'b{k} * {term}' for k, term in enumerate(terms))})"
+    assert isinstance(study.model, SurveyModel)
+    model = replace(study.model, observation=Observation(Bernoulli(), formula))
+    slopes = {f"b{k}": Parameter(0.0) for k in range(len(terms))}
+    found = fit(model, slopes, early.visits, early.values, starts=1, profile=False)
+    return model.predict(found.values, late.visits).mean
+
+
+def _last_map(early: Observations, late: Observations, *, rolling: bool) -> np.ndarray:
+    """The chance of a detection, given only whether the cell had one in the last known winter."""
+
+    def keys(part: Observations, years: np.ndarray) -> list[tuple[str, float]]:
+        return list(zip(np.take(part.visits.sites.ids, part.visits.site), years, strict=True))
+
+    found = {
+        key
+        for part in (early, late)
+        for key, value in zip(keys(part, part.visits.end), part.values, strict=True)
+        if value
+    }
+    known = np.minimum(late.visits.end - 1, LAST if rolling else LAST_FITTED)
+    now = np.array([key in found for key in keys(late, known)])
+    before = np.array([key in found for key in keys(early, early.visits.end - 1)])
+    return np.where(now, early.values[before].mean(), early.values[~before].mean())
+
+
+def _scores(name: str, chance: np.ndarray, seen: np.ndarray) -> dict[str, float]:
+    hits, count = seen > 0, seen.sum()
+    above = stats.rankdata(chance)[hits].sum() - count * (count + 1) / 2
+    return {
+        f"{name}_log_score": np.log(np.where(hits, chance, 1 - chance)).mean(),
+        f"{name}_brier": ((chance - seen) ** 2).mean(),
+        f"{name}_auc": above / count / (~hits).sum(),
+        f"{name}_expected_detections": chance.sum(),
+    }
+
+
+def run(out: Path, data: Path | None = None, *, quick: bool = False) -> None:
+    """Fit up to 2012, score the forecast for 2013 to 2016, then design the winter of 2017."""
+    folder = out / "study"
+    study = load_study(path := _write_study(folder, data))
+    if quick:
+        path.write_text(STUDY.replace("[fit]", "[fit]\nstarts = 1"), "utf-8")
+        study = load_study(path).with_settings(prove=False)
+    early, late = (
+        read_observations(folder / name, study.candidates, study.landscape)
+        for name in ("early.csv", "late.csv")
+    )
+    first = study.fit(early)
+    first.write(out / "fit")
+    chances = {
+        "model": study.model.predict(first.values, late.visits).mean,
+        "regression": _regression(study, early, late),
+        "last_map": _last_map(early, late, rolling=False),
+        "rolling_map": _last_map(early, late, rolling=True),
+    }
+    figures = {"converged": first.converged, "detections": late.values.sum()}
+    for name, chance in chances.items():
+        figures |= _scores(name, chance, late.values)
+    for name, value in first.estimates.items():
+        figures |= {name: value, f"{name}_se": first.standard_errors[name]}
+    figures["front_km_a_year"], figures["front_km_a_year_se"] = first.derived("2 * sqrt(r * D)")
+
+    path.write_text(
+        path.read_text("utf-8").replace("[fit]", '[fit]\nearlier = "early.csv"'), "utf-8"
+    )
+    whole = load_study(path).fit(folder / "late.csv")
+    whole.write(out / "fit_all_winters")
+    usual = np.median(late.visits.effort[late.visits.end == LAST])
+    plan = replace(study, visits=replace(study.visits, effort=usual)).after(whole).design()
+    plan.write(out / "plan")
+    figures["design_efficiency_bound"] = plan.efficiency_bound
+    ratios = [plan.standard_errors[name] / error for name, error in whole.standard_errors.items()]
+    figures["design_least_error_ratio"] = min(ratios)
+    _draw(study, first.fit, late, plan.sites.xy, out)
+    write_case(out, figures)
+
+
+def _draw(study: Study, found: Fit, late: Observations, chosen: np.ndarray, out: Path) -> None:
+    assert isinstance(study.model, SurveyModel)
+    population = study.model.population
+    density, error = forecast(population, found, [LAST])
+    figure, axes = new_figure(1, 2, size=(11, 5.4))
+    detected = late.visits.sites.xy[late.visits.site[(late.values > 0) & (late.visits.end == LAST)]]
+    panels = (
+        (density[0], detected, f"(a) forecast from {LAST_FITTED}, and detections in {LAST}"),
+        (error[0], chosen, f"(b) its standard error, and the cells for {LAST + 1}"),
+    )
+    for ax, (field, points, title) in zip(axes, panels, strict=True):
+        plot_field(population.landscape, field, ax, label="relative density", colours="YlGn")
+        ax.scatter(*points.T, s=7, c="#d55e00", lw=0)
+        ax.set_title(title)
+    save_figure(figure, out / "forecast.png")

@@ -1,0 +1,189 @@
+"""Simulating and fitting observations that share a random field."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import linalg, special
+
+from ...solvers.errors import InputError, SolverError
+from ...solvers.grid import Floats
+from ...solvers.optimiser import Local, minimise
+from ...solvers.spectrum import Spectrum, covariance_from
+from ..families import Binomial, Gaussian
+from ..interface import Model, Values, Visits
+from ..limits import require_memory
+from ..mixtures import LARGEST_SD, Mixture
+from ..parameters import Parameters, estimated
+from ..random_field import RandomField
+from .accuracy import sharpened, signal_to_noise
+from .bounds import Bounds
+from .estimation import CLOSE, STARTS, maximise
+from .likelihood import Evaluation, Likelihood, evaluation
+from .result import Fit
+from .surface import Surface
+
+# The simulated surveys against which a fit's residuals are judged.
+_SURVEYS = 999
+
+
+@dataclass(frozen=True, eq=False)
+class Correlated:
+    """The `Inference` for observations that share a known `field`: generalised least squares.
+
+    For Gaussian observations that is maximum likelihood. For the others the covariance follows
+    the means, which makes it quasi-likelihood. Intervals are Wald's.
+    """
+
+    model: Model
+    parameters: Parameters
+    field: RandomField
+    bounds: Bounds = "ranges"
+    starts: int = STARTS
+    seed: int = 0
+    workers: int | None = None
+
+    def require_suitable(self, visits: Visits) -> None:
+        """Refuse observations on which the field cannot act."""
+        families = self.model.families(visits)
+        Mixture(families, np.zeros((1, len(visits))), np.zeros(len(visits)))
+        for family, _ in families:
+            if family.dispersion in estimated(self.parameters):
+                raise InputError(
+                    f"with a random field the spread of the observations is taken as known, so "
+                    f"{family.dispersion} cannot be estimated; give it a plain value"
+                )
+            if not isinstance(family, Gaussian) and self.field.sd > LARGEST_SD:
+                raise InputError(
+                    f"for {family.name} observations the field's sd has no unit (0.3 is about "
+                    f"30 %); expected at most {LARGEST_SD:g}, found {self.field.sd:g}"
+                )
+
+    def _felt(self, visits: Visits) -> Floats:
+        self.require_suitable(visits)
+        require_memory(64.0 * len(visits) ** 2, "the covariance of the observations")
+        return self.field.felt_by(visits).between(*[np.arange(len(visits))] * 2)
+
+    def _whitener(self, visits: Visits, felt: Floats, at: Evaluation, values: Values) -> Floats:
+        """W such that WᵀW is the inverse of the observations' covariance."""
+        mixture = Mixture(self.model.families(visits), at.mean[None], felt.diagonal())
+        rows = np.arange(len(visits))
+        # A mean at its limit has no weight, as in the likelihood of independent observations.
+        roots = np.sqrt(mixture.weights(at.weights[None], [values])[0])
+        matrix = mixture.shared(felt, rows, rows)[0] * np.outer(roots, roots) + np.eye(len(rows))
+        try:
+            return linalg.solve_triangular(np.linalg.cholesky(matrix), np.diag(roots), lower=True)
+        except np.linalg.LinAlgError:
+            raise SolverError("the observations' own noise is too small beside the field") from None
+
+    def _drawn(
+        self, visits: Visits, felt: Floats, mean: Floats, values: Values, count: int, generator: Any
+    ) -> Floats:
+        sizes, axes = np.linalg.eigh(felt)
+        # The symmetric root is the same whichever eigenvectors the library picks.
+        fields = generator.normal(size=(count, len(felt))) @ (axes * np.sqrt(sizes.clip(0))) @ axes.T
+        mixture = Mixture(self.model.families(visits), mean[None], felt.diagonal())
+        return mixture.simulate(fields, values, generator)
+
+    def simulate(self, values: Values, visits: Visits, generator: np.random.Generator) -> Floats:
+        mean = self.model.predict(values, visits).mean
+        finer = sharpened(self.model, signal_to_noise(self.model, visits, mean, values))
+        mean = mean if finer is self.model else finer.predict(values, visits).mean
+        return self._drawn(visits, self._felt(visits), mean, values, 1, generator)[0]
+
+    def covariance(self, values: Values, visits: Visits) -> Floats:
+        at = evaluation(self.model, self.parameters, visits, values)
+        seen = self._whitener(visits, self._felt(visits), at, values) @ at.jacobian
+        return covariance_from(seen.T @ seen)
+
+    def fit(self, visits: Visits, data: Any, *, thorough: bool = True) -> Fit:
+        """`data` is a value for each visit, or `Observations`, whose rows then name errors."""
+        observed, rows = getattr(data, "values", data), getattr(data, "rows", ())
+        likelihood = Likelihood(self.model, self.parameters, visits, observed, rows)
+        felt, families = self._felt(visits), self.model.families(visits)
+        # The fit that ignores the field has the right target, and a likelihood to choose a start by.
+        options: Any = dict(thorough=False, seed=self.seed, workers=self.workers)
+        plain = maximise(likelihood, self.bounds, starts=self.starts if thorough else 1, **options)
+        point = np.array(list(plain.estimates.values()))
+        surface = Surface.of(likelihood, self.bounds).sharpened(point)
+        shares = likelihood.observed / _trials(families, len(visits))
+        point, at, whitener, converged = self._solved(surface, point, felt, shares, thorough)
+        seen, left = whitener @ at.jacobian, whitener @ (shares - at.mean)
+        exact, held = isinstance(families[0][0], Gaussian), point == (surface.lower, surface.upper)
+        constant = np.log(whitener.diagonal()).sum() if exact else 0.0
+        found = Fit(
+            estimates=dict(zip(surface.names, point.tolist(), strict=True)),
+            known=plain.known,
+            covariance=covariance_from(seen.T @ seen),
+            log_likelihood=constant - (left**2 + np.log(2 * np.pi)).sum() / 2 if exact else None,
+            converged=converged,
+            observations=len(visits),
+            bounds=plain.bounds,
+            on_bound=[name for name, flag in zip(surface.names, held.any(0), strict=True) if flag],
+            fitted=at.mean,
+            method="maximum likelihood" if exact else "quasi-likelihood",
+        )
+        found = replace(found, method=f"{found.method} with a known random field")
+        return self._diagnosed(found, likelihood, felt, whitener, seen) if thorough else found
+
+    def _solved(
+        self, surface: Surface, point: Floats, felt: Floats, shares: Floats, thorough: bool
+    ) -> tuple[Floats, Evaluation, Floats, bool]:
+        """Least squares with the covariance held, then the covariance anew, until both agree."""
+        latest = {point.tobytes(): surface.at(point)}
+        tolerance = 1e-10 if thorough else CLOSE
+
+        def at(point: Floats) -> Evaluation:
+            if (key := point.tobytes()) not in latest:
+                latest.clear()
+                latest[key] = surface.at(point)
+            return latest[key]
+
+        def squares(point: Floats) -> Local:
+            left, seen = whitener @ (shares - at(point).mean), whitener @ at(point).jacobian
+            return Local(left @ left / 2, -seen.T @ left, seen.T @ seen)
+
+        limits, turn = (surface.lower, surface.upper), 0
+        while True:
+            visits, turn = surface.likelihood.visits, turn + 1
+            whitener = self._whitener(visits, felt, at(point), surface.values(point))
+            gap = minimise(squares, point, *limits, max_evaluations=1).promise
+            if gap <= tolerance or turn == 40 or (turn > 8 and gap < CLOSE):
+                return point, at(point), whitener, gap < CLOSE
+            close = max(tolerance, gap / 100)
+            end = minimise(squares, point, *limits, tolerance=close, noise=surface.noise).point
+            # Full steps can swing to and fro, so late ones go half way, except on to a bound.
+            bounded = (end == surface.lower) | (end == surface.upper)
+            point = end if turn < 5 else np.where(bounded, end, (point + end) / 2)
+
+    def _diagnosed(
+        self, fit: Fit, likelihood: Likelihood, felt: Floats, whitener: Floats, seen: Floats
+    ) -> Fit:
+        """The fit with residuals and overdispersion, both judged against simulated surveys."""
+        visits, generator = likelihood.visits, np.random.default_rng(self.seed)
+        mean: Any = fit.fitted
+        drawn = self._drawn(visits, felt, mean, fit.values, _SURVEYS, generator)
+        surveys = np.vstack([likelihood.observed, drawn])
+        below, level = (drawn < surveys[0]).sum(axis=0), (surveys == surveys[0]).sum(axis=0)
+        residuals = special.ndtri((below + level * generator.random(len(mean))) / len(surveys))
+        left = (surveys / _trials(self.model.families(visits), len(mean)) - mean) @ whitener.T
+        fitted = left @ (seen @ Spectrum.of(seen.T @ seen).root)
+        misfits, warnings = (left**2).sum(axis=1) - (fitted**2).sum(axis=1), list(fit.warnings)
+        if len(mean) < len(fit.estimates) + 2 or not misfits[1:].mean() > 0:
+            return replace(fit, residuals=residuals)
+        ratio = float(misfits[0] / misfits[1:].mean())
+        if ratio > 1.1 and (misfits >= misfits[0]).mean() < 0.01:
+            warnings.append(
+                f"overdispersion: the observations vary {ratio:.3g} times as much as the model and "
+                f"its random field allow, so standard errors may be {ratio**0.5:.2g} times too "
+                "small; try a larger sd, or a shorter range or memory."
+            )
+        return replace(fit, residuals=residuals, overdispersion=ratio, warnings=warnings)
+
+
+def _trials(families: list[Any], count: int) -> Floats:
+    """What each observation is divided by to be on the scale of its mean."""
+    trials = np.ones(count)
+    for family, rows in families:
+        trials[rows] = family.trials if isinstance(family, Binomial) else 1
+    return trials
