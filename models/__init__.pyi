@@ -78,3 +78,12 @@ from .identification.simulators import simulate_splitting as simulate_splitting
 from .identification.simulators import simulate_volumes as simulate_volumes
 from .identification.start import partial_moments as partial_moments
 from .identification.varying import ParameterVarying as ParameterVarying
+from .random_field import RandomField as RandomField
+from .fitting.correlated import Correlated as Correlated
+from .trend.gompertz import Gompertz as Gompertz
+from .trend.gompertz import MaternMesh as MaternMesh
+from .trend.inference import Laplace as Laplace
+from .trend.surface import TrendFit as TrendFit
+from .trend.rhodes import RhodesJonzen as RhodesJonzen
+from .trend.phenology import phenology as phenology
+from .trend.records import read_plots as read_plots

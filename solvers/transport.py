@@ -74,7 +74,7 @@ class Transport:
         if self.conservative:
             across = self._across(speed, side)
             speed = speed if across is speed else (speed + across) / 2
-        extra = _fitted_diffusion(face, speed * h / 2)
+        extra = fitted_diffusion(face, speed * h / 2)
         carried = speed / (2 * h)
         here = -(near + extra) / (h * h) + (-carried if self.conservative else carried)
         return here, (far + extra) / (h * h) - carried
@@ -86,7 +86,7 @@ class Transport:
         diffusion, speed = self.diffusion[axis], sign * self.drift[axis]
         if self.fickian:
             diffusion = substitute(diffusion, {"u": U / 2})
-        diffusion += _fitted_diffusion(diffusion, speed * h / 4)
+        diffusion += fitted_diffusion(diffusion, speed * h / 4)
         # −v·∇u is the conservative form plus u·div v, which is speed/h for this face.
         carried = speed / (2 * h)
         return -2 * diffusion / (h * h) + (-carried if self.conservative else carried)
@@ -96,7 +96,7 @@ def _harmonic(a: Node, b: Node) -> Node:
     return a if a is b else where(apply("eq", a, b), (a + b) / 2, 2 * a * b / (a + b))
 
 
-def _fitted_diffusion(diffusion: Node, half_flow: Node) -> Node:
+def fitted_diffusion(diffusion: Node, half_flow: Node) -> Node:
     """What exponential fitting (Scharfetter and Gummel) adds to central differences.
 
     It keeps densities positive at any Péclet number, and is of second order in the cell size.

@@ -130,4 +130,7 @@ def population(document: Document, landscape: Landscape, calendar: Calendar | No
 
 def build(document: Document) -> Study:
     """A study of a reaction-diffusion model."""
-    return population_study(document, population)
+    study = population_study(document, population)
+    if document.data.get("model", {}).get("movement", "fick") in LOCAL_MOVEMENTS:
+        return study
+    return import_module(".dispersal", __package__).with_margin(study)

@@ -1,0 +1,156 @@
+"""A dispersal model at given parameter values, split into a diagonal part and the rest."""
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ...solvers.errors import SolverError
+from ...solvers.expression import (
+    ZERO,
+    Node,
+    derivative,
+    evaluate,
+    number,
+    substitute,
+    symbol,
+    where,
+    with_derivatives,
+)
+from ...solvers.grid import Floats
+from ...solvers.spectral.basis import Waves, jump_rates
+from ...solvers.spectral.stepper import Forcing, without_round_off
+from ...solvers.transport import SIDES, U, fitted_diffusion
+from ..coefficients import field_with_derivatives, map_values, require_everywhere
+
+if TYPE_CHECKING:
+    from .population import Dispersal
+
+
+class Equation:
+    """∂u/∂t = Lu + N(u, t). `rates` holds L and its derivatives, and `forcing` gives N.
+
+    L takes whatever is linear and the same at all places and times. A rate of dispersal that
+    varies puts its largest value there, which keeps the remainder stable at long steps.
+    """
+
+    def __init__(
+        self, model: "Dispersal", values: Mapping[str, float], estimate: Sequence[str], end: float
+    ) -> None:
+        self.model, self.values, self.estimate, self.basis = model, values, estimate, model.basis
+        terms, self._hops = model.terms, {}
+        self._symbol, self._chain = model.movement.shape(values, estimate)
+        self._jumps = self._chain @ self.basis.generator(self._symbol)
+        rate = terms.rate if self._is_constant(terms.rate) else number(self._fastest(end))
+        if (rate_values := self._constant(rate))[0] < 0:
+            raise SolverError(f"the rate of dispersal is negative; found {rate_values[0]:g}")
+        self.rates: Any = _product(rate_values[:, None], self._jumps)
+        self._leaving = ZERO if rate is terms.rate else (terms.rate - rate) * U
+        # A stiff remainder lowers the scheme's order, and its error estimate flatters it.
+        self.caution = 1.0 if terms.rate.names <= {"t", *values} else 0.05
+
+        self._growth = where(symbol("is inside"), terms.reaction, terms.outside)
+        if model.landscape.inside.all():
+            self._growth = terms.reaction
+        slope = derivative(self._growth, "u")
+        if self._is_constant(slope) and substitute(self._growth, {"u": ZERO}) is ZERO:
+            self.rates, self._growth = self.rates + self._constant(slope)[:, None], ZERO
+
+        for side, hop in self._drift().items():
+            if isinstance(self.basis, Waves) and self._is_constant(hop):
+                wave = self.basis.hop(*SIDES[side][2:])
+                self.rates = self.rates + self._constant(hop)[:, None] * wave
+            else:
+                self._hops[side] = hop * U
+
+    def _is_constant(self, node: Node) -> bool:
+        return node.names <= self.values.keys()
+
+    def _constant(self, node: Node) -> Floats:
+        found = np.array(evaluate(with_derivatives(node, self.estimate), self.values))
+        if not np.isfinite(found).all():
+            raise SolverError("a coefficient is not a finite number; look for a division by zero")
+        return found
+
+    def _fastest(self, end: float) -> float:
+        model, landscape, largest = self.model, self.model.landscape, 0.0
+        times = np.linspace(model.start_time, end, 101 if "t" in model.terms.rate.names else 1)
+        for time in [*times, *(time for time in landscape.changes if time < end)]:
+            known = {**self.values, **map_values(landscape, time), "t": time}
+            found = field_with_derivatives(model.terms.rate, landscape, known)[0]
+            message = f"the rate of dispersal must be a number, and not negative (t = {time:g})"
+            require_everywhere((found >= 0) & (found < np.inf), found, landscape, message)
+            largest = max(largest, float(found.max()))
+        return largest
+
+    def _drift(self) -> dict[str, Node]:
+        """The rate at which drift moves individuals to the next cell on each side.
+
+        These are central differences with exponential fitting, as in the finite volumes. Here the
+        dispersal's own rate of jumps to the next cell stands for diffusion.
+        """
+        grid, terms = self.model.landscape.grid, self.model.terms
+        moving = [terms.drift[axis] is not ZERO and grid.shape[1 - axis] > 1 for axis in (0, 1)]
+        if not any(moving):
+            return {}
+        # A torus as large as this would overstate the rate by the long jumps that wrap round.
+        halves = (2 * grid.rows * (grid.rows > 1), 2 * grid.columns * (grid.columns > 1))
+        near, hops = jump_rates(grid, self._symbol, halves), {}
+        for side, (axis, sign, rows, columns) in SIDES.items():
+            if moving[axis]:
+                value, *slopes = self._chain @ near[:, abs(rows), abs(columns)]
+                own = number(value)
+                for name, slope in zip(self.estimate, slopes, strict=True):
+                    own += (symbol(name) - self.values[name]) * slope
+                speed = terms.drift[axis] / (2 * (grid.dx, grid.dy)[axis])
+                hops[side] = speed * sign + fitted_diffusion(terms.rate * own, speed)
+        return hops
+
+    def forcing(self, time: float, *, signed: bool = False) -> Forcing | None:
+        """N with the maps of `time`, or None if there is none. A `signed` field may be negative."""
+        parts = [self._growth, self._leaving, *self._hops.values()]
+        if all(part is ZERO for part in parts):
+            return None
+        basis, landscape = self.basis, self.model.landscape
+        maps = {**map_values(landscape, time), "is inside": landscape.inside}
+        known = {**self.values, **{name: basis.extend(array) for name, array in maps.items()}}
+        roots = {p: [derivative(p, "u"), *with_derivatives(p, self.estimate)] for p in parts}
+
+        def force(now: float, fields: Floats) -> Any:
+            # Growth would raise round-off to a population. The floor is for powers and logarithms.
+            fields = fields if signed else without_round_off(fields, 1e-100)
+
+            def flow(part: Node) -> Floats:
+                slope, *direct = evaluate(roots[part], {**known, "t": now, "u": fields[0]})
+                found = np.empty_like(fields)
+                found[0] = direct[0]
+                for row in range(1, len(fields)):
+                    np.multiply(slope, fields[row], out=found[row])
+                    if roots[part][row + 1] is not ZERO:
+                        found[row] += direct[row]
+                return found
+
+            local = flow(self._growth)
+            for side, hop in self._hops.items():
+                self._move(local, flow(hop), side)
+            modes = basis.forward(local)
+            if self._leaving is not ZERO:
+                modes += _product(self._jumps, basis.forward(flow(self._leaving)))
+            return modes
+
+        return force
+
+    def _move(self, change: Floats, flow: Floats, side: str) -> None:
+        step = SIDES[side].rows + SIDES[side].columns
+        axis = 1 if SIDES[side].rows else 2
+        if not isinstance(self.basis, Waves):
+            flow.swapaxes(0, axis)[-1 if step > 0 else 0] = 0
+        change += np.roll(flow, step, axis)
+        change -= flow
+
+
+def _product(a: Any, b: Any) -> Any:
+    """The product of two stacks, each of a value and its derivatives."""
+    found = a[0] * b
+    found[1:] += a[1:] * b[0]
+    return found

@@ -1,0 +1,129 @@
+"""Bases in which any function of the five-point Laplacian is diagonal.
+
+A symbol g(|ξ|²) is taken at the eigenvalues of the grid's own Laplacian, not at the exact
+wavenumbers. That is of second order in the cell size, but it is the law of a true jump process on
+the cells: a point release does not ring, and the thinnest tail stays positive.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import fft
+
+from ..grid import Floats, Grid
+
+# From eigenvalues of −Δ to a stack of arrays of their shape: a symbol and its derivatives.
+Symbol = Callable[[Floats], Floats]
+
+
+def _eigenvalues(grid: Grid, down: Floats, across: Floats) -> Floats:
+    """Those of −Δ for waves that turn by these angles from one row, and column, to the next."""
+    return (2 * np.sin(down / 2) / grid.dy)[:, None] ** 2 + (2 * np.sin(across / 2) / grid.dx) ** 2
+
+
+def jump_rates(grid: Grid, symbol: Symbol, halves: tuple[int, int]) -> Floats:
+    """The rate of a jump by 0, 1, … `halves` rows and columns, on a torus of twice that size."""
+    found = -symbol(_eigenvalues(grid, *(np.linspace(0, np.pi, half + 1) for half in halves)))
+    axes = [axis + 1 for axis, half in enumerate(halves) if half]
+    return np.asarray(fft.idctn(found, 1, axes=axes))
+
+
+@dataclass(frozen=True)
+class Cosines:
+    """The grid between mirrors: nothing leaves it, and nothing wraps round."""
+
+    grid: Grid
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.grid.shape
+
+    def forward(self, fields: Floats) -> Any:
+        """The coefficients of a stack of fields, of shape (fields, modes)."""
+        return np.reshape(np.asarray(fft.dctn(fields, axes=(1, 2))), (len(fields), -1))
+
+    def inverse(self, modes: Any) -> Floats:
+        return np.asarray(fft.idctn(modes.reshape(-1, *self.shape), axes=(1, 2)))
+
+    def extend(self, array: Any, mode: Any = "edge") -> Any:
+        """An array on the grid, as one on all the basis's cells."""
+        return array
+
+    def crop(self, fields: Floats) -> Floats:
+        """The part of the fields that lies on the grid."""
+        return fields
+
+    def generator(self, symbol: Symbol) -> Floats:
+        """The rate of change of each mode under −`symbol`, of shape (stack, modes)."""
+        found = -symbol(_eigenvalues(self.grid, *(np.pi * np.arange(n) / n for n in self.shape)))
+        return found.reshape(len(found), -1)
+
+
+@dataclass(frozen=True)
+class Waves:
+    """The grid on a torus, with a margin on every side of at least `padding` times its size.
+
+    An axis of one cell has no margin, so a single row is a line.
+    """
+
+    grid: Grid
+    padding: float
+
+    @cached_property
+    def shape(self) -> tuple[int, int]:
+        rows, columns = (
+            2 * int(fft.next_fast_len(int(np.ceil(n / 2 + n * self.padding)), True) or 1)
+            if n > 1
+            else 1
+            for n in self.grid.shape
+        )
+        return rows, columns
+
+    @cached_property
+    def _margins(self) -> list[tuple[int, int]]:
+        spare = [whole - n for whole, n in zip(self.shape, self.grid.shape, strict=True)]
+        return [(n // 2, n - n // 2) for n in spare]
+
+    def forward(self, fields: Floats) -> Any:
+        """The coefficients of a stack of fields, of shape (fields, modes)."""
+        return np.reshape(np.asarray(fft.rfft2(fields)), (len(fields), -1))
+
+    def inverse(self, modes: Any) -> Floats:
+        return np.asarray(fft.irfft2(modes.reshape(len(modes), self.shape[0], -1), self.shape))
+
+    def extend(self, array: Any, mode: Any = "edge") -> Any:
+        """An array that broadcasts to the grid, as one that broadcasts to the torus."""
+        if np.ndim(array) < 2:
+            return array
+        pairs = zip(self._margins, np.shape(array)[-2:], strict=True)
+        widths = [margin if n > 1 else (0, 0) for margin, n in pairs]
+        return np.pad(array, [(0, 0)] * (np.ndim(array) - 2) + widths, mode)
+
+    def crop(self, fields: Floats) -> Floats:
+        """The part of the fields that lies on the grid."""
+        (top, _), (left, _) = self._margins
+        return fields[..., top : top + self.grid.rows, left : left + self.grid.columns]
+
+    def generator(self, symbol: Symbol) -> Floats:
+        """The rate of change of each mode under −`symbol`, of shape (stack, modes).
+
+        A plain FFT would bring every long jump back from the far side, an error that a power-law
+        tail lets fall only slowly with the margin. So the rates come from a torus three times the
+        size, and a jump of more than half this torus is lost instead.
+        """
+        down, across = (n // 2 for n in self.shape)
+        rates = jump_rates(self.grid, symbol, (3 * down, 3 * across))[:, : down + 1, : across + 1]
+        axes = [axis + 1 for axis, half in enumerate((down, across)) if half]
+        found = np.asarray(fft.dctn(rates, 1, axes=axes))
+        return np.concatenate([found, found[:, -2:0:-1]], axis=1).reshape(len(found), -1)
+
+    def hop(self, rows: int, columns: int) -> Any:
+        """The rate of change of each mode when all move by this many cells at unit rate."""
+        turns = rows * fft.fftfreq(self.shape[0])[:, None] + columns * fft.rfftfreq(self.shape[1])
+        return np.expm1(-2j * np.pi * turns).ravel()
+
+
+Basis = Cosines | Waves

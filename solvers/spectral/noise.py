@@ -1,0 +1,92 @@
+"""Time stepping with additive space-time white noise.
+
+Over a step h, noise of strength σ adds to the mean of a cell of area A a variance σ²h/A. Both
+steppers take σ/√A for each cell, and a longest step.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..errors import SolverError
+from ..grid import Floats
+from ..schemes import RK4
+from ..stepping import Stepper
+from .basis import Basis
+from .exponential import phi_functions
+from .stepper import Forcing
+
+MOST_STEPS = 5_000_000
+# The step times the fastest explicit rate. The variance of the fastest wave is then 3 % short.
+_REACH = 0.4
+
+
+def _next_step(time: float, stop: float, longest: float, radius: float) -> float:
+    """The step that divides the time left evenly."""
+    left = stop - time
+    if not (count := left * max(1 / longest, radius / _REACH)) < MOST_STEPS:
+        raise SolverError(
+            f"the field blows up, or is too stiff to simulate: at t = {time:.6g} its fastest rate "
+            f"is {radius:.3g} per unit of time; check the reaction, the step and the cell size"
+        )
+    return left / max(1, math.ceil(count - 1e-9))
+
+
+class NoisyStepper(Stepper):
+    """Finite volumes, with each step's noise added half-way through it."""
+
+    def wander(
+        self, stop: float, spread: Floats, longest: float, generator: np.random.Generator
+    ) -> None:
+        """Step to `stop`, the end of the stretch that `begin` started."""
+        owed = 0.0
+        while (covered := self.time + owed) < stop - 1e-12 * self.span:
+            step = _next_step(covered, stop, longest, self._radius)
+            self._drift(owed + step / 2)
+            self.density[:] += math.sqrt(step) * spread * generator.standard_normal(spread.shape)
+            self._radius = self._sweep(RK4._replace(stages=RK4.stages[:0]), 0.0, self.current)
+            owed = step / 2
+        self._drift(owed)
+        self.time = stop
+
+    def _drift(self, step: float) -> None:
+        self._sweep(RK4, step, self.previous)
+        self.current, self.previous, self.time = self.previous, self.current, self.time + step
+
+
+def wander(
+    basis: Basis,
+    rates: Any,
+    forcing: Forcing | None,
+    field: Floats,
+    span: tuple[float, float],
+    spread: float,
+    longest: float,
+    generator: np.random.Generator,
+) -> Floats:
+    """The `field`, a stack of one, at the end of `span`, under ∂u/∂t = Lu + N + noise.
+
+    Each mode takes the exact Ornstein-Uhlenbeck step of L, and N enters by Heun's method. Without
+    N, one step is exact.
+    """
+    (time, stop), modes = span, basis.forward(field)
+    margin = 1e-12 * (stop - time)
+    while time < stop - margin:
+        step, slope = stop - time, 0.0
+        if forcing is not None:
+            now = time + margin
+            slope = forcing(now, field)
+            # Random signs make the largest response a bound, nearly, on N's fastest rate.
+            nudge = 1e-6 * (abs(field).max() + spread * math.sqrt(min(step, longest))) + 1e-100
+            signs = generator.choice([-nudge, nudge], field.shape)
+            response = basis.inverse(forcing(now, field + signs) - slope)
+            step = _next_step(time, stop, longest, float(abs(response).max()) / nudge)
+        phi = phi_functions(rates, step)
+        variance = step * phi_functions(np.ascontiguousarray(rates.real), 2 * step)[1]
+        noise = spread * np.sqrt(variance) * basis.forward(generator.standard_normal(field.shape))
+        modes = phi[0] * modes + step * phi[1] * slope + noise
+        if forcing is not None:
+            modes += step * phi[2] * (forcing(time + step - margin, basis.inverse(modes)) - slope)
+        time, field = time + step, basis.inverse(modes)
+    return field

@@ -1,0 +1,193 @@
+"""Error-controlled exponential time stepping of ∂u/∂t = Lu + N(u, t), with L diagonal.
+
+The scheme is Krogstad's, of fourth order. L is integrated exactly, so the step does not shrink with
+the cells, and without N a single step is exact. The sensitivities are the derivatives of the
+scheme itself.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.sparse import csr_array
+
+from ..errors import SolverError
+from ..grid import Floats, Indices
+from .basis import Basis
+from .exponential import combine, phi_functions
+
+MOST_STEPS = 20_000
+_CAUTION = 3  # the estimate is of third order, and overstates the error of the result kept
+# A transform leaves round-off in every cell. Below this share of the largest, a density is none.
+ROUND_OFF = 1e-14
+
+# N's modes from the time and the fields, each a stack of the density and its sensitivities.
+Forcing = Callable[[float, Floats], Any]
+
+# Rows are the state and N at each stage; columns weigh φ₀ … φ₃. N's rows are scaled by the step.
+_SECOND = np.array([[1, 0, 0, 0], [0, 0.5, 0, 0]])
+_THIRD = np.array([[1, 0, 0, 0], [0, 0.5, -1, 0], [0, 0, 1, 0]])
+_FOURTH = np.array([[1.0, 0, 0, 0], [0, 1, -2, 0], [0, 0, 0, 0], [0, 0, 2, 0]])
+_LAST = np.array([[1.0, 0, 0, 0], [0, 1, -3, 4], [0, 0, 2, -4], [0, 0, 2, -4], [0, 0, -1, 4]])
+# Against the third-order scheme that ends on N at the new state instead.
+_ERROR = np.array([*[[0.0] * 4] * 4, [0, 0, -1, 4], [0, 0, 1, -4]])
+
+
+class ExponentialStepper:
+    """Advances a density and its sensitivities.
+
+    Parameters
+    ----------
+    basis, rates
+        The basis, and L and its derivatives in it, of shape (fields, modes).
+    initial
+        The starting fields on the basis's cells.
+    scales
+        The size of each estimated parameter. A sensitivity far below density/scale is not resolved.
+    start, tolerance
+        The starting time, and the error allowed in a step, relative to each field's size.
+    """
+
+    def __init__(
+        self,
+        basis: Basis,
+        rates: Any,
+        initial: Floats,
+        scales: Floats,
+        start: float,
+        tolerance: float,
+    ) -> None:
+        self.basis, self.rates, self.time, self.tolerance = basis, rates, start, tolerance
+        self.modes, self.steps = basis.forward(initial), 0
+        self._floors = np.r_[0.0, 1e-4 / scales]
+        self._forcing: Forcing | None = None
+        self._slope, self._step, self._began = self.modes, np.inf, start
+
+    def begin(self, forcing: Forcing | None, until: float) -> None:
+        """Start a stretch of time in which N is `forcing`, and does not jump."""
+        self._forcing, self._step, self._began = None, np.inf, self.time
+        if forcing is None:
+            return
+        margin = min(1e-12 * max(abs(self.time), abs(until)), (until - self.time) / 2)
+        early, late = self.time + margin, until - margin
+        self._forcing = lambda time, fields: forcing(min(max(time, early), late), fields)
+        self._slope = self._force(0.0, self.modes)
+        if not np.isfinite(self._slope).all():
+            raise SolverError(
+                f"the rate of change is not a number at t = {self.time:g}; look for a division by "
+                "zero, or the logarithm or root of a negative number"
+            )
+        # The error estimate cannot see a transient that is over before the second stage.
+        pace = _sizes(self.rates[:1] * self.modes[:1] + self._slope[:1]) / _sizes(self.modes[:1])
+        self._step = min((until - self.time) / 20, 0.3 / min(pace[0], 1e6 / (until - self.time)))
+
+    def advance(self, stop: float, longest: float = np.inf, integrate: bool = False) -> Any:
+        """Step to the time `stop`. If asked, return the modes' integral over that time."""
+        total = 0.0
+        while self.time < stop:
+            left = stop - self.time
+            wanted = left if self._forcing is None else min(self._step, longest)
+            step = left / max(1, math.ceil(left / wanted - 1e-9))
+            with np.errstate(all="ignore"):
+                phi = phi_functions(self.rates[0], step)
+                terms, new, excess = self._try(phi, step)
+            factor = min(max(0.9 * (excess + 1e-30) ** -0.25, 0.2), 3)
+            self._step = max(step * factor, wanted if factor >= 1 else 0)
+            self.steps += 1
+            if excess <= 1:
+                if integrate:  # ∫ sᵏφₖ(sL) ds = sᵏ⁺¹φₖ₊₁(sL)
+                    weights = np.pad(step * _LAST[: len(terms)], [(0, 0), (1, 0)])
+                    total = total + self._combine(phi, step, step, weights, terms)
+                self.modes, self._slope = new, terms[-1]
+                self.time = stop if step == left else self.time + step
+            self._check_progress(excess, stop)
+        return total
+
+    def _force(self, ahead: float, modes: Any) -> Any:
+        assert self._forcing is not None
+        return self._forcing(self.time + ahead, self.basis.inverse(modes))
+
+    def _combine(self, phi: Any, span: float, step: float, weights: Floats, terms: list) -> Any:
+        scaled = weights * np.r_[1.0, [step] * (len(weights) - 1)][:, None]
+        return combine(phi, span, self.rates, scaled, (*terms, *terms[:1] * (6 - len(terms))))
+
+    def _try(self, phi: Any, step: float) -> tuple[list, Any, float]:
+        """The state and N at each stage, the new state, and its error over what is allowed."""
+        terms = [self.modes]
+        if self._forcing is None:
+            new = self._combine(phi, step, step, _LAST[:1], terms)
+            return terms, new, 0.0 if np.isfinite(_sizes(new)).all() else np.inf
+        terms.append(self._slope)
+        middle = phi_functions(self.rates[0], step / 2), step / 2
+        for weights in _SECOND, _THIRD:
+            terms.append(self._force(step / 2, self._combine(*middle, step, weights, terms)))
+        terms.append(self._force(step, self._combine(phi, step, step, _FOURTH, terms)))
+        new = self._combine(phi, step, step, _LAST, terms)
+        terms.append(self._force(step, new))
+        sizes = _sizes(new)
+        errors = _sizes(self._combine(phi, step, step, _ERROR, terms))
+        allowed = _CAUTION * self.tolerance * np.maximum(sizes, sizes[0] * self._floors)
+        excess = float((errors / allowed).max())
+        return terms, new, excess if np.isfinite(excess + sizes.sum()) else np.inf
+
+    def _check_progress(self, excess: float, stop: float) -> None:
+        stuck = excess > 1 and self._forcing is None
+        if stuck or self._step < 1e-13 * (self.time - self._began) + 1e-30 * (stop - self._began):
+            raise SolverError(
+                f"the solution blows up after t = {self.time:.6g}; check the growth term and its "
+                "units"
+            )
+        if self.steps > MOST_STEPS and self._forcing is not None:
+            raise SolverError(
+                f"the model is too stiff to solve: {MOST_STEPS:,} steps reach only t = "
+                f"{self.time:.6g}; check the units, or use larger cells"
+            )
+
+
+def _sizes(modes: Any) -> Floats:
+    parts = modes.view(float)
+    return np.sqrt(np.einsum("fm,fm->f", parts, parts)) + 1e-150
+
+
+def without_round_off(fields: Floats, least: float = 0.0) -> Floats:
+    """Set the density to `least`, and its sensitivities to 0, where it is round-off or below."""
+    present = fields[0] > ROUND_OFF * abs(fields[0].max())
+    fields *= present
+    fields[0] += least
+    return fields
+
+
+def record(
+    stepper: ExponentialStepper,
+    probes: tuple[csr_array, Indices, Floats, Floats],
+    jumps: list[float],
+    forcing_at: Callable[[float], Forcing | None],
+    longest_step: float = np.inf,
+) -> Floats:
+    """Run `stepper` to the last probe, and return the readings, of shape (probes, fields).
+
+    `probes` are (weights, node, start, end): a row of weights on the grid's cells, read at an
+    instant or integrated over a window. The forcing is renewed at each of the `jumps`.
+    """
+    weights, node, start, end = probes
+    totals, basis = np.zeros((len(node), len(stepper.modes))), stepper.basis
+
+    def add(rows: Any, modes: Any) -> None:
+        fields = without_round_off(basis.crop(basis.inverse(modes)))
+        totals[rows] += (weights @ fields.reshape(len(fields), -1).T)[node[rows]]
+
+    last = float(end.max(initial=stepper.time))
+    ends = sorted({time for time in jumps if stepper.time < time < last} | {last})
+    until = stepper.time
+    for stop in np.unique(np.concatenate([start, end, ends])).tolist():
+        if stop > until:
+            until = next(time for time in ends if time >= stop)
+            stepper.begin(forcing_at((stepper.time + until) / 2), until)
+        spanning = (start <= stepper.time) & (end >= stop) & (stop > stepper.time)
+        integral = stepper.advance(stop, longest_step, bool(spanning.any()))
+        if spanning.any():
+            add(spanning, integral)
+        if (now := (start == stop) & (end == stop)).any():
+            add(now, stepper.modes)
+    return totals
