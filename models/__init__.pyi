@@ -87,3 +87,9 @@ from .trend.surface import TrendFit as TrendFit
 from .trend.rhodes import RhodesJonzen as RhodesJonzen
 from .trend.phenology import phenology as phenology
 from .trend.records import read_plots as read_plots
+from .dispersal.particles import Particles as Particles
+from .dispersal.records import Record as Record
+from .dispersal.particle_survey import ParticleSurvey as ParticleSurvey
+from .dispersal.particle_survey import Sightings as Sightings
+from .dispersal.pseudo_likelihood import ParticleInference as ParticleInference
+from .dispersal.exact_likelihood import exact_log_likelihood as exact_log_likelihood

@@ -72,7 +72,7 @@ def greedy(objective: CorrelatedObjective, rules: Rules, thrift: float) -> Pick:
     def pick(design: Indices, allowed: Flags) -> int:
         options = np.flatnonzero(allowed)
         scores = objective.scores(objective.total(design), -1, np.append(options, -1))
-        return options[((scores[:-1] - scores[-1]) / price[options]).argmax()]
+        return int(options[((scores[:-1] - scores[-1]) / price[options]).argmax()])
 
     return pick
 

@@ -116,7 +116,7 @@ def _require_covariance(stack: Floats) -> None:
     for matrix in stack:
         scale = np.sqrt(np.abs(matrix.diagonal()) + 1e-290)
         unit = matrix / scale / scale[:, None]
-        if np.abs(unit - unit.T).max() > 1e-6:
+        if np.abs(unit - unit.T).max(initial=0) > 1e-6:
             raise InputError("the shared covariance is not symmetric")
         try:
             np.linalg.cholesky(unit + 1e-6 * len(unit) * np.eye(len(unit)))

@@ -106,7 +106,7 @@ class CorrelatedInformation(Information):
         """How often a design makes each observation, with `each` as the effort at its sites."""
         rows = self.groups[positions(indices, self.candidates)]
         share = np.broadcast_to(1.0 if each is None else each[:, None], rows.shape)
-        return np.bincount(rows[rows >= 0], share[rows >= 0], self.jacobians.shape[1])
+        return 1.0 * np.bincount(rows[rows >= 0], share[rows >= 0], self.jacobians.shape[1])
 
     def whitened(self, effort: Floats) -> Floats:
         """The Jacobians of independent observations that would tell as much as this `effort`."""
@@ -197,8 +197,8 @@ def _padded(groups: Any, count: int) -> Indices:
         raise InputError(f"groups must list each candidate's observations; found {groups!r}")
     rows = [positions(group, count, f"group {k}") for k, group in enumerate(groups)]
     sizes = np.array([len(row) for row in rows])
-    if not sizes.all():
-        raise InputError(f"group {sizes.argmin()} is empty; a candidate needs an observation")
+    if not sizes.any():
+        raise InputError("every group is empty; expected the positions of some observations")
     padded = np.full((len(rows), sizes.max()), -1, np.intp)
     padded[np.arange(sizes.max()) < sizes[:, None]] = np.concatenate(rows)
     return padded

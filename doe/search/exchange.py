@@ -49,7 +49,7 @@ def _good_swap(
         scores = objective.scores(total, design[old[pairs]], among[new[pairs]])
         if scores.max() > score + GAIN:
             best = pairs[scores.argmax()]
-            return old[best], among[new[best]]
+            return int(old[best]), int(among[new[best]])
         start, batch = start + batch, 2 * batch
     return None
 
@@ -64,7 +64,7 @@ def greedy(objective: Objective, rules: Rules, thrift: float) -> Pick:
             slopes = (objective.slopes(total)[1] / price)[options]
             options = options[np.argpartition(-slopes, 64)[:64]]
         scores = objective.scores(total, -1, np.append(options, -1))
-        return options[((scores[:-1] - scores[-1]) / price[options]).argmax()]
+        return int(options[((scores[:-1] - scores[-1]) / price[options]).argmax()])
 
     return pick
 

@@ -81,7 +81,8 @@ class Comparison:
         scale = np.sqrt(np.einsum("dii->di", totals)).clip(1e-150)
         outer = scale[:, :, None] * scale[:, None, :]
         inverses = np.linalg.pinv(totals / outer, 1e-10, hermitian=True) / outer
-        shares = np.einsum("dcij,dij->c", information.matrices, inverses)
+        further = information.after(self.indices).alone.matrices
+        shares = np.einsum("dcij,dij->c", further, inverses)
         return shares.clip(0) / information.draws
 
 

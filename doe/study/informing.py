@@ -8,6 +8,7 @@ import numpy as np
 from ...models.interface import Model, Prediction, Values, Visits
 from ...models.limits import require_memory
 from ...models.parameters import Parameters
+from ...models.random_field import RandomField
 from ...models.readers.observations import read_observations
 from ...models.sensitivities import observation_weights, predict_draws
 from ...solvers.errors import InputError
@@ -102,6 +103,13 @@ def information_of(
     with study.document.at(""):
         require_question(study.parameters, names, len(study.candidates))
     every = [study.values, *(study.draws if draws is None else draws)]
+    if isinstance(field := getattr(study.inference, "field", None), RandomField):
+        from .correlated import correlated_information
+
+        if per_visit:
+            with study.document.at("design.visits"):
+                raise InputError("visit times cannot be chosen with a [random_field]")
+        return correlated_information(study, field, run, every)
     owner = np.arange(len(visits)) if per_visit else visits.site
     count = len(visits) if per_visit else len(study.candidates)
     shape = (len(every), count, len(names), len(names))

@@ -81,7 +81,9 @@ class Correlated:
     ) -> Floats:
         sizes, axes = np.linalg.eigh(felt)
         # The symmetric root is the same whichever eigenvectors the library picks.
-        fields = generator.normal(size=(count, len(felt))) @ (axes * np.sqrt(sizes.clip(0))) @ axes.T
+        fields = (
+            generator.normal(size=(count, len(felt))) @ (axes * np.sqrt(sizes.clip(0))) @ axes.T
+        )
         mixture = Mixture(self.model.families(visits), mean[None], felt.diagonal())
         return mixture.simulate(fields, values, generator)
 

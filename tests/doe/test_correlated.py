@@ -279,7 +279,7 @@ def test_what_cannot_be_estimated_is_named():
         (lambda r, c: 2.0 - (r[:, None] == c), {}, "not positive semi-definite"),
         (lambda r, c: np.ones(len(c)), {}, r"found \(3,\)"),
         (lambda r, c: np.full((len(r), len(c)), np.nan), {}, "must be finite"),
-        (np.eye(3), dict(groups=[[0], []]), "group 1 is empty"),
+        (np.eye(3), dict(groups=[[], []]), "every group is empty"),
         (np.eye(3), dict(groups=[[0, 3]]), "group 0 must hold positions from 0 to 2"),
         (np.eye(3), dict(groups=[0, 1]), "group 0 must be a list"),
         (np.eye(3), dict(earlier=[-1]), "earlier must hold positions"),
