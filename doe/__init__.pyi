@@ -52,3 +52,4 @@ from .outputs.fitted import FitResult as FitResult
 from .outputs.fitted import FittedMap as FittedMap
 from .outputs.saved_fit import read_fit as read_fit
 from .outputs.simulated import Simulation as Simulation
+from .study.trend_study import TrendStudy as TrendStudy

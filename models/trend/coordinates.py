@@ -82,7 +82,10 @@ class Coordinates:
 
     def natural(self, point: Any) -> dict[str, Any]:
         """Every parameter's value at a point, which may be complex."""
-        found: dict[str, Any] = {**self.values, **dict(zip(self.names, point.tolist(), strict=True))}
+        found: dict[str, Any] = {
+            **self.values,
+            **dict(zip(self.names, point.tolist(), strict=True)),
+        }
         for name in self.squares:
             found[name] = np.sqrt(found[name]).item()
         for name in self.logarithms:

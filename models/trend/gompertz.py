@@ -80,7 +80,9 @@ class Gompertz:
         """What a visit adds to η, and its chance of finding a species that is there."""
         offset, seen, effort = parse(self.covariates), parse(self.detection), symbol("effort")
         if not isinstance(self.family, Bernoulli):
-            return offset + apply("log", seen if "effort" in seen.names else seen * effort), parse(1)
+            return offset + apply("log", seen if "effort" in seen.names else seen * effort), parse(
+                1
+            )
         if "effort" in seen.names:
             return offset, seen
         repeated = -apply("expm1", effort * apply("log1p", -seen))

@@ -15,14 +15,16 @@ from .coordinates import Coordinates
 from .evidence import Evidence, Working, working
 from .units import SURE, State, Units
 
-PROBES = 256
+PROBES = 128
 
 
 def checked(units: Units, observed: ArrayLike, rows: Sequence[str] = ()) -> Floats:
     """The values of the visits, once they are known to be possible. `rows` names them."""
     observed, family, visits = np.asarray(observed, float), units.model.family, units.visits
     if observed.shape != (len(visits),):
-        raise InputError(f"expected a value for each of {len(visits)} visits; found {observed.size}")
+        raise InputError(
+            f"expected a value for each of {len(visits)} visits; found {observed.size}"
+        )
     if not (good := family.possible(observed)).all():
         row = int(np.argmin(good))
         place = rows[row] if len(rows) else f"visit {row}"
@@ -76,7 +78,7 @@ def expected_information(state: State, work: Working) -> Floats:
     """
     posterior, count = Posterior(state.prior, work.weights), len(work.weights)
     generator, weights = np.random.default_rng(0), work.weights[:, None]
-    found, probes = _mean_information(posterior, work), PROBES if count < 10_000 else PROBES // 8
+    found, probes = _mean_information(posterior, work), PROBES if count < 2000 else PROBES // 4
     for _ in range(probes // 16):
         pull = weights * state.prior.draw(generator, 16)
         pull += np.sqrt(weights) * generator.standard_normal((count, 16))

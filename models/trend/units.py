@@ -92,7 +92,10 @@ class Units:
             weights = cell_weights(visits.sites, landscape)
         else:
             weights, landscape = csr_array((0, 0)), Landscape(Grid(1, 1))
-        probes, rows = Probes(weights, visits.site, visits.start, visits.end), np.arange(len(visits))
+        probes, rows = (
+            Probes(weights, visits.site, visits.start, visits.end),
+            np.arange(len(visits)),
+        )
         xy = visits.sites.xy
         return surroundings_of(both, visits, rows, probes, xy, landscape, landscape.classes)
 
@@ -130,7 +133,10 @@ class Units:
         if self.occupancy:
             missed = self.summing @ np.log1p(-detection)
             by_visit = np.exp(missed[self.unit] - np.log1p(-detection))
-            shape, shape_slopes = -np.expm1(missed), self.summing @ (by_visit[:, None] * seen[:, 1:])
+            shape, shape_slopes = (
+                -np.expm1(missed),
+                self.summing @ (by_visit[:, None] * seen[:, 1:]),
+            )
         elif isinstance(self.model.family, Gaussian):
             shape = np.sqrt(self.model.family.variance(shape, values))
             shape_slopes[:] = [name == self.model.family.sd for name in names]

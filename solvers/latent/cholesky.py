@@ -98,7 +98,9 @@ def factorise(order: Dissection, blocks: Floats) -> Cholesky:
     for number, front in enumerate(order.fronts):
         count, cut = len(front.own) + len(front.border), len(front.own) * block
         whole = np.zeros((count * block,) * 2)
-        whole.reshape(count, block, count, block)[front.rows, :, front.columns] = blocks[front.pairs]
+        whole.reshape(count, block, count, block)[front.rows, :, front.columns] = blocks[
+            front.pairs
+        ]
         for child, places in front.children:
             _add(whole, updates.pop(child), places, block)
         lower, failed = lapack.dpotrf(whole[:cut, :cut].T, lower=True)  # type: ignore

@@ -1,0 +1,193 @@
+"""The verbs `fit`, `simulate` and `check` for a trend."""
+
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...models.interface import Values, Visits
+from ...models.readers.observations import Observations
+from ...models.sites import Sites
+from ...models.trend.estimation import interval
+from ...models.trend.surface import TrendFit, trend_formula
+from ...solvers.errors import InputError, collected_warnings, did_you_mean
+from ...solvers.grid import Floats
+from ..outputs.checked import CheckResult
+from ..outputs.fitted import FitResult, FittedMap
+from ..outputs.plan import Plan
+from ..outputs.result import read_result
+from ..outputs.simulated import Simulation
+from ..outputs.style import number
+from .checking import check_study
+from .fitting import _pooled, fit_study
+from .inferring import CheckTable, FitTable, designed, with_own_inputs
+from .simulation import simulate_study
+from .study import PathLike
+from .trend_choice import earlier_of, outlook_of
+from .trend_planning import declining
+from .trend_study import TrendStudy
+
+
+def _with_table(study: TrendStudy, name: str, **changes: Any) -> TrendStudy:
+    data = {**study.document.data, name: {**study.document.data.get(name, {}), **changes}}
+    return replace(study, document=replace(study.document, data=data))
+
+
+def fit_trend(study: TrendStudy, given: PathLike | Observations | Simulation) -> FitResult:
+    """The fit, with the trend and the range, and a map of the local trend."""
+    table = study.document.table(FitTable, "fit")
+    with study.document.at("fit"):
+        for key in sorted(table.model_fields_set & {"starts", "profile"}):
+            raise InputError(f'`{key}` does not apply to the kind "gompertz"')
+    with study.document.at("fit.earlier"):
+        files, parts = {name: study.document.file(name) for name in table.earlier}, []
+    if isinstance(given, Simulation):
+        rows = tuple(f"observation {row + 1}" for row in range(len(given.values)))
+        parts = [Observations(given.visits, given.values, rows)]
+    elif isinstance(given, Observations):
+        parts = [given]
+    else:
+        name = os.path.basename(given)
+        files = {f"{name} (latest)" if name in files else name: Path(given), **files}
+    with collected_warnings() as doubts:
+        read, hashes = study.tables(files)
+        parts += read
+        seen = parts[0] if len(parts) == 1 else _pooled(parts)
+        with study.document.at("parameters"):
+            study.model.check(study.values, seen.visits.sites.attributes)
+    result = fit_study(_with_table(study, "fit", earlier=[]), seen)
+    assert isinstance(fit := result.fit, TrendFit), "the study's inference is Laplace"
+    derived = {
+        name: {"estimate": value, "standard_error": error, "interval": interval(name, value, error)}
+        for name, (value, error) in {"trend": fit.trend, "range": fit.range}.items()
+    }
+    statements = _findings(study, fit, derived)
+    if left := [name for name in study.settings.earlier if name not in files]:
+        digests = {study.document.inputs[k] for k in left if study.document.file(k)}
+        if digests - set(hashes.values()):
+            statements.append(
+                "The tables under `earlier` in [design] are not part of these estimates; to pool "
+                "the years, list them under `earlier` in [fit] too."
+            )
+    return replace(
+        result,
+        maps=_maps(study, fit),
+        statements=statements,
+        extra=derived,
+        warnings=[*result.warnings, *doubts],
+        inputs={name: digest for name, digest in result.inputs.items() if name not in hashes},
+        data=hashes,
+    )
+
+
+def _findings(study: TrendStudy, fit: TrendFit, derived: Mapping[str, Any]) -> list[str]:
+    found, what = (
+        [],
+        "the odds of presence" if study.model.family.name == "bernoulli" else "abundance",
+    )
+    value, error, ends = derived["trend"].values()
+    if error > 0:
+        change = [f"{100 * math.expm1(min(each, 50)):+.1f}\xa0%" for each in (value, *ends)]
+        found.append(
+            f"The trend is {number(value)} a year, with a standard error of {number(error)}: a "
+            f"yearly change in {what} of {change[0]} (95\xa0% interval {change[1]} to {change[2]})."
+        )
+    value, error, ends = derived["range"].values()
+    if error > 0:
+        found.append(
+            f"The fields are correlated over a range of {number(value)} "
+            f"({number(ends[0])} to {number(ends[1])})."
+        )
+    return found
+
+
+def _maps(study: TrendStudy, fit: TrendFit) -> list[FittedMap]:
+    if (landscape := study.landscape) is None:
+        return []
+    maps, (x, y) = np.full((2, *landscape.grid.shape), np.nan), landscape.grid.centres()
+    maps[:, landscape.inside] = fit.local_trend(np.stack([x, y], axis=-1)[landscape.inside])
+    names: dict[str, Any] = {"name": "trend", "title": "Local trend", "label": "trend a year"}
+    return [FittedMap(values=maps[0], standard_errors=maps[1], signed=True, **names)]
+
+
+@dataclass(frozen=True, eq=False)
+class _Continuation:
+    """A simulator whose fields agree with the earlier observations."""
+
+    study: TrendStudy
+
+    def simulate(self, values: Values, visits: Visits, generator: np.random.Generator) -> Floats:
+        return outlook_of(self.study, earlier_of(self.study), visits, values).simulate(generator)
+
+
+def simulate_trend(study: TrendStudy, design: PathLike | Plan, seed: int) -> Simulation:
+    """The design's field sheet filled in at random, as a continuation of any `earlier` tables."""
+    if study.settings.earlier:
+        study = replace(study, inference=_Continuation(study))
+    return simulate_study(study, design, seed=seed)
+
+
+def _visits_in(study: TrendStudy, sites: Sites, years: Mapping[str, list[int]]) -> Visits:
+    every = sorted({year for some in years.values() for year in some})
+    chosen = np.array([np.isin(every, years[name]) for name in sites.ids])
+    return study.model.visits(sites, every, study.days).take(chosen.repeat(len(study.days)))
+
+
+def check_trend(study: Any, design: PathLike | Plan, options: Mapping[str, Any]) -> CheckResult:
+    """Simulate and refit a design and its rivals, each in its own years and with any earlier ones."""
+    study = with_own_inputs(study)
+    table, decline = study.document.table(CheckTable, "check"), study.settings.decline
+    with study.document.at("check"):
+        if table.profile:
+            raise InputError('`profile` does not apply to the kind "gompertz"')
+    with collected_warnings() as doubts:
+        visits, rivals = designed(study, design)
+        earlier = earlier_of(study)
+    saved = design.extra if isinstance(design, Plan) else read_result(design).document
+    designs = {"": visits}
+    for name in rivals if table.rivals is None else table.rivals:
+        with study.document.at("check.rivals"):
+            if name not in rivals:
+                raise InputError(f"the design has no rival {name!r}{did_you_mean(name, rivals)}")
+        try:
+            designs[name] = _visits_in(study, rivals[name].sites, saved["trend"][name]["years"])
+        except (KeyError, TypeError, AttributeError, ValueError):
+            raise InputError(
+                f"{design} does not give the years of {name!r}; design again"
+            ) from None
+    truth, effects, statements = dict(table.truth), dict(table.effects), []
+    if {"r", "trend"} & set(study.estimate):
+        effects = {"trend": trend_formula(study.values)} | effects
+        if decline is not None and not truth.keys() & {"r", "trend"}:
+            truth = declining(study.values | truth, decline)
+            statements.append(
+                f"The true trend is a decline of {number(100 * decline)}\xa0% a year."
+            )
+    if earlier:
+        statements.append("Each replicate draws the earlier years afresh, and fits them too.")
+    alone = _with_table(study, "check", rivals=[], truth=truth, effects=effects)
+    alone = replace(alone, settings=study.settings.model_copy(update={"earlier": []}))
+    found, warnings, seconds = {}, list(doubts), 0.0
+    for name, each in designs.items():
+        whole = study.with_earlier(each, earlier).visits
+        bare = Plan(sites=whole.sites, visits=whole, parameters={}, criterion="", criterion_value=0)
+        try:
+            found[name] = check_study(alone, bare, **options)
+        except InputError as error:
+            if not name:
+                raise
+            warnings.append(f"the rival {name!r} is not simulated: {error}.")
+            continue
+        seconds += found[name].seconds["total"]
+    own = found.pop("")
+    return replace(
+        own,
+        rivals={name: result.design for name, result in found.items()},
+        statements=statements,
+        warnings=[*study.warnings, *warnings],
+        seconds={"total": seconds},
+    )

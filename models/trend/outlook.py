@@ -1,0 +1,100 @@
+"""What planned visits would tell, before they are made and given any that were."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from ...solvers.grid import Floats
+from ...solvers.latent.laplace import Terms, find_mode
+from ...solvers.latent.posterior import Posterior
+from ...solvers.spectrum import covariance_from
+from ..interface import Values, Visits
+from ..limits import require_memory
+from .coordinates import Coordinates
+from .dynamics import DEVIATIONS
+from .evidence import Evidence, working
+from .gompertz import Gompertz
+from .marginal import checked, expected_information, require_detectable
+from .units import Units
+
+_COLUMNS = 256
+
+
+class Outlook:
+    """The `visits` as normal observations of η, at these `values`.
+
+    The first visits are made already, with the values `observed` (named in errors by `rows`); they
+    may share no year with the rest. Each unit's weight is its Fisher information, averaged over
+    what is known of its η.
+    """
+
+    def __init__(
+        self,
+        model: Gompertz,
+        values: Values,
+        estimate: Sequence[str],
+        visits: Visits,
+        observed: Floats | None = None,
+        rows: Sequence[str] = (),
+    ) -> None:
+        self.units = units = Units(model, visits)
+        # Variances, not standard deviations: the information about one that is 0 is then not 0.
+        squares = frozenset(estimate) & {*DEVIATIONS}
+        self.coordinates = Coordinates(values, tuple(estimate), squares)
+        self.state = state = units.at(values, self.coordinates)
+        self.planned = units.first >= (made := 0 if observed is None else len(observed))
+        if observed is None or not made:
+            self.latent, variances = state.mean, state.prior.variances()
+        else:
+            past = Units(model, visits.take(np.arange(made)))
+            before, observed = past.at(values), checked(past, observed, rows)
+            require_detectable(past, before, observed, rows)
+            evidence, places = Evidence(past, before, observed), units.unit[past.first]
+
+            def likelihood(latent: Floats) -> Terms:
+                total, *slopes = evidence(latent[places])
+                return Terms(total, *(np.bincount(places, part, len(units)) for part in slopes))
+
+            mode = find_mode(state.prior, state.mean, likelihood)
+            self.latent, variances = mode.latent, mode.posterior.variances
+        self.work = working(units, state, self.latent, variances)
+
+    @cached_property
+    def _so_far(self) -> Posterior:
+        return Posterior(self.state.prior, self.work.weights * ~self.planned)
+
+    def covariance(self) -> Floats:
+        """That of the estimates from all the visits; NaN for one that they cannot estimate."""
+        inverse = covariance_from(expected_information(self.state, self.work))
+        names, values = self.coordinates.names, self.state.values
+        scale = np.ones(len(names))
+        for k, name in enumerate(names):
+            if name in DEVIATIONS:  # an estimate of σ² = 0 strays by e, and so one of σ by √e
+                scale[k] = 1 / max(2 * values[name], inverse[k, k] ** 0.25)
+        return inverse * np.outer(scale, scale)
+
+    def conditioned(self, columns: Sequence[int]) -> tuple[Floats, Floats, Floats]:
+        """The planned units' Jacobian and covariance given the visits made, and what those told.
+
+        `columns` are the positions of the parameters to keep.
+        """
+        posterior, which = self._so_far, np.flatnonzero(self.planned)
+        require_memory(24 * len(which) ** 2, f"a choice among {len(which):,} plots and years")
+        slopes = self.state.mean_slopes[:, columns]
+        known = slopes.T @ posterior.precision_times(slopes)
+        slopes = slopes - posterior.times(posterior.weights[:, None] * slopes)
+        shared = np.empty((len(which),) * 2)
+        for first in range(0, len(which), _COLUMNS):
+            part = which[first : first + _COLUMNS]
+            ones = np.zeros((len(self.units), len(part)))
+            ones[part, np.arange(len(part))] = 1
+            shared[first : first + _COLUMNS] = posterior.times(ones)[which].T
+        return slopes[which], (shared + shared.T) / 2, (known + known.T) / 2
+
+    def simulate(self, generator: np.random.Generator) -> Floats:
+        """Random values for the planned visits, from fields that agree with those made."""
+        posterior, free = self._so_far, self.state.prior.draw(generator)[:, 0]
+        noise = np.sqrt(posterior.weights) * generator.standard_normal(len(free))
+        latent = self.latent + free - posterior.times(posterior.weights * free + noise)
+        return self.units.observe(self.state, latent, generator)[self.planned[self.units.unit]]

@@ -1,0 +1,135 @@
+"""Long and wide tables of plots, turned into one row for each visit."""
+
+import re
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from ...solvers.errors import InputError, did_you_mean, listed
+from ..readers.cells import is_missing
+from ..readers.headers import key
+from ..readers.table import Table
+
+ROLES = ("id", "x", "y", "lon", "lat", "year", "day", "date", "species", "value", "effort")
+_WIDE_ROLES = ("value", "day", "effort")
+_FIELDS = {"{year}": r"(?P<year>\d{4})", "{yy}": r"(?P<yy>\d\d)", "{visit}": r"(?P<visit>[^\W_]+)"}
+_CENTURY_TURNS = 69  # as in POSIX: 68 is 2068, and 69 is 1969
+
+Headers = dict[tuple[int, str], dict[str, str]]
+
+
+def with_columns(table: Table, new: Mapping[str, Sequence[str]], gone: Collection[str]) -> Table:
+    """The table with `new` columns, and without the headers that are `gone`."""
+    kept = [k for k, header in enumerate(table.headers) if header not in {*gone, *new}]
+    headers, columns = [table.headers[k] for k in kept], [table.columns[k] for k in kept]
+    return replace(table, headers=[*headers, *new], columns=[*columns, *new.values()])
+
+
+def check_options(columns: Mapping[str, str], wide: Mapping[str, str] | None) -> None:
+    """Refuse unknown roles, and patterns that could not tell the year."""
+    for given, known in (columns, ROLES), (wide or {}, _WIDE_ROLES):
+        for role in given.keys() - set(known):
+            raise InputError(f"no column plays the part {role!r}{did_you_mean(role, known)}")
+    if wide and "value" not in wide:
+        raise InputError('a wide table needs the pattern of its values, as in value = "y{year}"')
+    for pattern in (wide or {}).values():
+        if pattern.count("{year}") + pattern.count("{yy}") != 1 or pattern.count("{visit}") > 1:
+            raise InputError(
+                f"found the pattern {pattern!r}; expected one {{year}} or {{yy}}, and at most one "
+                "{visit}"
+            )
+
+
+def renamed(table: Table, columns: Mapping[str, str]) -> Table:
+    """The table with the usual header for each of these `columns` that it has."""
+    check_options(columns, None)
+    found = {role: header for role, header in columns.items() if table.has(header)}
+    absent = [columns[role] for role in columns if role not in found and not table.has(role)]
+    if found and absent:
+        raise InputError(
+            f"{table.name}: expected a column {absent[0]!r}; found {listed(table.headers, 20)}"
+        )
+    if all(role == header for role, header in found.items()):
+        return table
+    gone = [each for header in found.values() for each in table.candidates(header)]
+    return with_columns(table, {role: table.text(header) for role, header in found.items()}, gone)
+
+
+def wide_columns(table: Table, wide: Mapping[str, str]) -> Headers:
+    """For each year and visit, the header of each role; empty if the table is not wide."""
+    check_options({}, wide)
+    found: Headers = {}
+    for role, pattern in wide.items():
+        parts = re.split(r"(\{year\}|\{yy\}|\{visit\})", pattern)
+        form = re.compile("".join(_FIELDS.get(p, re.escape(p)) for p in parts), re.IGNORECASE)
+        for header in table.headers:
+            if match := form.fullmatch(header):
+                given = match.groupdict()
+                year = int(given.get("year") or given["yy"])
+                year += 0 if "year" in given else 2000 if year < _CENTURY_TURNS else 1900
+                roles = found.setdefault((year, given.get("visit", "").lower()), {})
+                if role in roles:
+                    raise InputError(f"{table.name}: found the column {header!r} twice")
+                roles[role] = header
+    if not any("value" in roles for roles in found.values()):
+        return {}
+    for roles in found.values():
+        for role in wide.keys() - roles.keys():
+            raise InputError(
+                f"{table.name}: found {listed(roles.values())}, but no column like {wide[role]!r} "
+                "to go with it"
+            )
+    return dict(sorted(found.items()))
+
+
+def from_wide(table: Table, headers: Headers) -> Table:
+    """A row for each plot and visit. Cells are checked first, so that errors name their column."""
+    cells: dict[str, list[str]] = {"year": []}
+    for (year, _), roles in headers.items():
+        made = ~np.isnan(table.numbers(roles["value"], missing=True, flags=True))
+        cells["year"] += [str(year)] * len(table)
+        for role, header in roles.items():
+            numbers = table.numbers(header, missing=True, flags=role == "value")
+            if role == "day":
+                good = ~made | ((numbers >= 1) & (numbers <= 366))
+                table.require(good, header, "a day of the year from 1 to 366, as there is a value")
+            cells.setdefault(role, []).extend("" if n != n else f"{n:.17e}" for n in numbers)
+    gone = [header for roles in headers.values() for header in roles.values()]
+    plots = with_columns(table, {}, gone).take(np.tile(np.arange(len(table)), len(headers)))
+    places = [f"{row}, column {r['value']!r}" for r in headers.values() for row in table.rows]
+    return replace(with_columns(plots, cells, ()), rows=places)
+
+
+def from_long(table: Table, species: str, presence: bool) -> Table:
+    """A row for each visit, which is each distinct plot, year and date of the table."""
+    names = table.text("species")
+    plain = {
+        name: " ".join(name.replace("_", " ").casefold().split()) for name in {*names, species}
+    }
+    ours = np.array([plain[name] == plain[species] for name in names])
+    if not ours.any():
+        hint = did_you_mean(species, {name for name in names if not is_missing(name)})
+        raise InputError(f"{table.name}: no row has the species {species!r}{hint}")
+    marks = ("id", "x", "y", "lon", "lat", "year", "time", "date", "visit")
+    labels = [table.text(name) for name in marks if table.has(name)]
+    labels += [table.text("day")] if "day" in map(key, table.headers) else []
+    numbers: dict[tuple[str, ...], int] = {}
+    visit = np.array([numbers.setdefault(row, len(numbers)) for row in zip(*labels, strict=True)])
+    if not len(visit):
+        raise InputError(f"{table.name}: expected a column of ids, or x and y, and one of years")
+    if ours.all() and not table.has("value"):
+        raise InputError(f"{table.name}: every row is {species!r}, so it shows no absence")
+    own, counts = table.take(ours), np.ones(ours.sum())
+    if not presence:
+        counts = own.numbers("value")
+        own.require(np.bincount(visit[ours])[visit[ours]] == 1, "species", "one row for each visit")
+    elif own.has("value"):  # a cover class such as "+" is a presence; only a plain 0 or no is not
+        nothing = re.compile(r"0([.,]0*)?|no|false|absent|non", re.IGNORECASE)
+        counts = np.array([not nothing.fullmatch(cell) for cell in own.text("value")], float)
+    totals = np.bincount(visit[ours], counts, len(numbers))
+    first = np.unique(visit, return_index=True)[1]
+    first[visit[ours]] = np.flatnonzero(ours)
+    values = [f"{total:.17e}" for total in (totals.clip(max=1) if presence else totals)]
+    gone = [*table.candidates("species"), *table.candidates("value")]
+    return with_columns(table.take(first), {"value": values}, gone)
