@@ -2,7 +2,6 @@ import json
 
 import numpy as np
 import pytest
-
 from fieldplan.doe import load_study
 from fieldplan.solvers import FieldplanWarning, InputError
 
@@ -16,7 +15,7 @@ movement = "fractional"
 diffusion = "D"
 alpha = "alpha"
 reaction = "-mu * u"
-release = { x = 16, y = 16, amount = 1e7 }
+release = { x = 16, y = 16, amount = 5e7 }
 [parameters]
 D = { value = 1, min = 0.5, max = 2 }
 alpha = { value = 1.5, min = 1.1, max = 1.9 }

@@ -1,7 +1,5 @@
 import numpy as np
 import pytest
-from scipy import special
-
 from fieldplan.models import (
     exponential_kernel_covariance,
     fractional_covariance,
@@ -9,6 +7,7 @@ from fieldplan.models import (
     symbol_covariance,
 )
 from fieldplan.solvers import InputError
+from scipy import special
 
 KAPPA = 0.78
 H = np.array([0, 1e-6, 1e-3, 0.1, 0.5, 2, 7])

@@ -2,8 +2,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy import integrate, linalg, sparse, special
-
 from fieldplan.models import (
     ByClass,
     Dispersal,
@@ -16,6 +14,7 @@ from fieldplan.models import (
     Release,
 )
 from fieldplan.solvers import InputError, SolverError
+from scipy import integrate, linalg, sparse, special
 
 SMALL = Landscape(Grid(14, 18, dx=1, dy=1.5))
 MOVEMENTS = {

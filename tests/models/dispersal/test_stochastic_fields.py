@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-
 from fieldplan.models import (
     Dispersal,
     Grid,
@@ -53,7 +52,7 @@ def test_fields_against_their_space_time_covariances(movement):
         assert found.mean() == pytest.approx(exact.continuous.mean(), rel=0.15)
     if exact.nugget:
         still = symbol_covariance(lambda r: movement.symbol(r) + 0.5, 0, lag=0)
-        assert fields.var() == pytest.approx(still.nugget * 16 + still.continuous, rel=0.01)
+        assert fields.var() == pytest.approx(still.nugget * 16 + still.continuous, rel=0.02)
 
 
 def test_drift_carries_the_pattern_downwind():

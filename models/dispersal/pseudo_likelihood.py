@@ -1,0 +1,160 @@
+"""Fitting particle records as if the looks were independent, with errors that know better."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import shapely
+
+from ...solvers.errors import InputError
+from ...solvers.grid import Floats, Indices
+from ...solvers.spectrum import Spectrum, covariance_from
+from ..families import Family
+from ..fitting.bounds import Bounds
+from ..fitting.estimation import STARTS, maximise
+from ..fitting.likelihood import Evaluation, Likelihood, evaluation
+from ..fitting.result import Fit
+from ..interface import Prediction, Values, Visits
+from ..parameters import Parameters, estimated
+from .particle_survey import ParticleSurvey, Sightings, predictions
+
+
+@dataclass(frozen=True)
+class _Tallies:
+    """A model whose means are known already, with only the rows that hold no locations."""
+
+    prediction: Prediction
+    groups: list[tuple[Family, Indices]]
+
+    def predict(self, values: Values, visits: Visits, estimate: Sequence[str] = ()) -> Prediction:
+        return self.prediction
+
+    def families(self, visits: Visits) -> list[tuple[Family, Indices]]:
+        return self.groups
+
+
+@dataclass(frozen=True, eq=False)
+class PseudoLikelihood(Likelihood):
+    """The product over looks of equation 29 for locations, 30 for counts, or a Bernoulli term.
+
+    Equation 29 is without its constant factor exp(area), which would depend on the unit of length.
+    """
+
+    points: Sequence[Floats | None] = ()
+
+    def at(self, values: Values) -> Evaluation:
+        from ...solvers.spectral.plume import log_density
+
+        survey: Any = self.model
+        names = estimated(self.parameters)
+        cloud, expected = survey.expected(values, self.visits, names)
+        plain = np.array([points is None for points in self.points])
+        groups = [(family, rows[plain[rows]]) for family, rows in survey.families(self.visits)]
+        tallies = _Tallies(predictions(expected, len(names)), groups)
+        found = evaluation(tallies, self.parameters, self.visits, values, self.observed)
+        total, information = found.log_likelihood, found.information
+        for row, (each, points) in enumerate(zip(expected, self.points, strict=True)):
+            if points is not None:
+                logs, scores = log_density(points, cloud.plume, each.ages, cloud.table)
+                total += logs.sum() + len(logs) * np.log(cloud.amount * each.detection) - each.count
+                found.scores[row] = scores.sum(axis=0) @ each.chain - each.gradient
+                information = information + each.located
+        return found._replace(log_likelihood=float(total), information=information)
+
+
+@dataclass(frozen=True, eq=False)
+class ParticleInference:
+    """The `Inference` of a `ParticleSurvey`: maximum pseudo-likelihood, with sandwich errors.
+
+    Parameters
+    ----------
+    bounds, starts, seed, workers
+        As for `fit`.
+    samples
+        The paths followed from each look to find how often its particles are seen again. With 0
+        the errors are those of independent looks.
+
+    >>> from fieldplan.models import Parameter, Particles, Record, Release, traps
+    >>> spores = Particles(Release(0, 0, 1e4), sigma="sigma")
+    >>> survey = ParticleSurvey(spores, Record("locations", times=[1, 2], size=20))
+    >>> inference = ParticleInference(survey, {"sigma": Parameter(2, 0.1, 9)})
+    >>> visits = survey.visits(traps([[0, 0]]))
+    >>> round(inference.fit(visits, survey.simulate({"sigma": 1}, visits)).estimates["sigma"], 1)
+    1.0
+    """
+
+    model: ParticleSurvey
+    parameters: Parameters
+    bounds: Bounds = "ranges"
+    starts: int = STARTS
+    seed: int = 0
+    workers: int | None = None
+    samples: int = 40_000
+
+    def simulate(self, values: Values, visits: Visits, generator: np.random.Generator) -> Sightings:
+        """The records of one release."""
+        return self.model.simulate(values, visits, generator)
+
+    def covariance(self, values: Values, visits: Visits) -> Floats:
+        """H⁻¹VH⁻¹, where H is the looks' information and V the variance of their total score."""
+        from .resighting import shared_variance
+
+        cloud, expected = self.model.expected(values, visits, estimated(self.parameters))
+        information = np.sum([each.information for each in expected], axis=0)
+        independent = covariance_from(information)
+        if not self.samples:
+            return independent
+        # Many looks average each other's sampling error away.
+        samples = max(self.samples // max(1, len(visits) // 10), min(self.samples, 2000))
+        root = Spectrum.of(information).root
+        shared = root.T @ shared_variance(cloud, expected, samples) @ root
+        return independent + root @ shared @ root.T
+
+    def likelihood(self, visits: Visits, data: Any) -> PseudoLikelihood:
+        """That of `Sightings`, or of a value for each visit where none records locations."""
+        looks, observed = self.model.looks(visits), getattr(data, "values", data)
+        given = getattr(data, "points", ()) or [None] * len(looks)
+        found = PseudoLikelihood(
+            self.model, self.parameters, visits, observed, getattr(data, "rows", ())
+        )
+        points: list[Floats | None] = [None] * len(looks)
+        for row, look in enumerate(looks):
+            if look.record.kind == "locations":
+                xy = (
+                    np.zeros((0, 2))
+                    if given[row] is None
+                    else np.array(given[row], float, order="C")
+                )
+                if xy.shape != (found.observed[row], 2):
+                    raise InputError(
+                        f"{found.where(row)}: expected the locations of {found.observed[row]:g} "
+                        f"particles; found {len(xy)}"
+                    )
+                if (stray := strays(look, xy)).size:
+                    place = tuple(xy[stray[0]].tolist())
+                    raise InputError(f"{found.where(row)}: {place} is outside the window")
+                points[row] = xy
+        return replace(found, points=points)
+
+    def fit(self, visits: Visits, data: Any, *, thorough: bool = True) -> Fit:
+        """The estimates. A fit that is not `thorough` has one start and rougher errors."""
+        options: Any = {"thorough": thorough, "seed": self.seed, "workers": self.workers}
+        starts = self.starts if thorough else 1
+        found = maximise(self.likelihood(visits, data), self.bounds, starts=starts, **options)
+        if self.samples:
+            errors = self if thorough else replace(self, samples=max(self.samples // 20, 1))
+            found = replace(found, covariance=errors.covariance(found.values, visits))
+        advice = 'try family = "negative-binomial", or '  # which these records do not have
+        return replace(
+            found,
+            method="maximum pseudo-likelihood" + ", with sandwich errors" * bool(self.samples),
+            warnings=[doubt.replace(advice, "") for doubt in found.warnings],
+        )
+
+
+def strays(look: Any, xy: Floats) -> Indices:
+    """The points that lie further outside the window than rounding explains: 1 % of its size."""
+    outside = np.flatnonzero(~look.holds(xy))
+    gaps = shapely.distance(look.outline, shapely.points(xy[outside]))
+    return outside[~(gaps <= 0.01 * np.sqrt(look.outline.area))]
