@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..doe import FitResult, Plan, load_study, new_figure, plot_field, save_figure, write_case
+from ..doe import FitResult, Plan, load_study, new_figure, save_figure, write_case
 from ..models import read_table, write_table
 from ..solvers import InputError
 
@@ -25,7 +25,7 @@ start = 2001
 mesh = "outline"
 spacing = {spacing}
 margin = 50000
-covariates = "b_elev * (elev - 1200) / 600 + b_elev2 * ((elev - 1200) / 600)^2 + b_forest * forest / 100"
+covariates = "b_elev * (elev/600 - 2) + b_elev2 * (elev/600 - 2)^2 + b_forest * forest/100"
 
 [parameters]
 alpha = {{ value = 0 }}
@@ -96,22 +96,23 @@ def _write_study(folder: Path, source: Path, quick: bool) -> Path:
     points = shapely.multipoints(np.column_stack([squares["x"], squares["y"]]))
     outline = shapely.concave_hull(points, 0.15).buffer(6000)
     (folder / "outline.geojson").write_text(shapely.to_geojson(outline), "utf-8")
-    text = STUDY.format(spacing=40000 if quick else 12000, per_year=10 if quick else 50)
+    text = STUDY.format(spacing=40000 if quick else 10000, per_year=10 if quick else 50)
     (folder / "study.toml").write_text(text, "utf-8")
     return folder / "study.toml"
 
 
 def _draw(fit: FitResult, plan: Plan, out: Path) -> None:
-    assert fit.landscape is not None and plan.candidates is not None, "the study has both"
-    figure, axes = new_figure(1, 2, size=(12, 3.9))
-    plot_field(fit.landscape, fit.maps[0].values, axes[0], label="trend a year")
-    axes[0].set_title("(a) local trend in the log odds of presence, 2001–2012")
-    years = [len(plan.extra["trend"]["this plan"]["years"][name]) for name in plan.sites.ids]
-    axes[1].scatter(*plan.candidates.xy.T, s=6, c="#bbbbbb")
-    dots = axes[1].scatter(*plan.sites.xy.T, c=years, vmin=0.5, vmax=5.5, cmap="viridis_r")
-    axes[1].legend(*dots.legend_elements(), title="years", loc="upper left", ncols=2)
-    axes[1].set(title="(b) squares to survey, 2013–2017", aspect="equal", xlabel="x")
-    axes[1].set(xlim=axes[0].get_xlim(), ylim=axes[0].get_ylim())
-    axes[1].ticklabel_format(style="plain")
-    axes[1].locator_params(nbins=5)
+    seen, calendar, squares = fit.observations, plan.calendar, plan.candidates
+    assert seen and calendar and squares, "the study has all three"
+    figure, (left, right) = new_figure(1, 2, size=(12, 3.9), width_ratios=(2, 3))
+    years, year = np.unique([calendar.date(t).year for t in seen.visits.start], return_inverse=True)
+    for values, look, label in (seen.values, "o", "observed"), (fit.fitted, "-", "fitted"):
+        left.plot(years, np.bincount(year, values) / np.bincount(year), look, label=label)
+    left.set(title="(a) share of visits that found a crossbill", ylim=(0, None))
+    left.legend(loc="lower right")
+    counts = [len(plan.extra["trend"]["this plan"]["years"][name]) for name in plan.sites.ids]
+    right.scatter(*squares.xy.T / 1000, s=6, c="#bbbbbb")
+    dots = right.scatter(*plan.sites.xy.T / 1000, c=counts, vmin=0.5, vmax=5.5, cmap="viridis_r")
+    right.legend(*dots.legend_elements(), title="years", loc="upper left", bbox_to_anchor=(1, 1))
+    right.set(title="(b) squares to survey, 2013–2017", aspect="equal", xlabel="km", ylabel="km")
     save_figure(figure, out / "crossbill.png", dpi=100)

@@ -60,7 +60,8 @@ def fit_trend(study: TrendStudy, given: PathLike | Observations | Simulation) ->
         with study.document.at("parameters"):
             study.model.check(study.values, seen.visits.sites.attributes)
     result = fit_study(_with_table(study, "fit", earlier=[]), seen)
-    assert isinstance(fit := result.fit, TrendFit), "the study's inference is Laplace"
+    fit = result.fit
+    assert isinstance(fit, TrendFit), "the study's inference is Laplace"
     derived = {
         name: {"estimate": value, "standard_error": error, "interval": interval(name, value, error)}
         for name, (value, error) in {"trend": fit.trend, "range": fit.range}.items()
@@ -138,7 +139,7 @@ def _visits_in(study: TrendStudy, sites: Sites, years: Mapping[str, list[int]]) 
 
 
 def check_trend(study: Any, design: PathLike | Plan, options: Mapping[str, Any]) -> CheckResult:
-    """Simulate and refit a design and its rivals, each in its own years and with any earlier ones."""
+    """Simulate and refit a design and its rivals, each in its years and any earlier ones."""
     study = with_own_inputs(study)
     table, decline = study.document.table(CheckTable, "check"), study.settings.decline
     with study.document.at("check"):

@@ -152,11 +152,11 @@ class TrendStudy(Study):
         return _verb("trend_choice", "TrendChoice")(self).information
 
     def design(self, *, workers: int | None = None, **_: Any) -> "Plan":
-        """Choose plots and their years, and compare them with permanent, rotating and fresh ones."""
+        """Choose plots and their years, beside permanent, rotating and fresh plots."""
         return _verb("trend_planning", "plan_trend")(self, None, workers)
 
     def evaluate(self, sites: PathLike | Sites, *, workers: int | None = None, **_: Any) -> "Plan":
-        """Score plots, in the years that their table gives or else in all, beside the best design."""
+        """Score plots, in their table's years or else in all, beside the best design."""
         return _verb("trend_planning", "plan_trend")(self, sites, workers)
 
     def simulate(self, design: "PathLike | Plan", *, seed: int = 0) -> "Simulation":

@@ -102,7 +102,7 @@ class Coordinates:
         return np.exp(np.where([name in self.logarithms for name in self.names], point, 0))
 
     def jacobian(self, point: Floats) -> Floats:
-        """The derivative of each parameter (row) by each coordinate. At a variance of 0 it is huge."""
+        """The derivative of each parameter (row) by each coordinate. Void at a variance of 0."""
         nudged = self._nudged(point)
         return np.array([[np.imag(there[name]) for there in nudged] for name in self.names]) / _STEP
 

@@ -30,9 +30,9 @@ def about_setting(units: Units, values: Values, estimate: Collection[str]) -> It
     mesh, reach = units.model.mesh, RANGE_TIMES_KAPPA / kappa_of(values)
     if mesh.spacing > reach / NODES_IN_RANGE * (1 + 1e-9):
         yield (
-            f"the mesh is coarse: its spacing of {mesh.spacing:.4g} goes {reach / mesh.spacing:.1f} "
-            f"times into the range of {reach:.4g}, where {NODES_IN_RANGE} are advised. The range "
-            "and the fields' spreads depend on it most; see whether a finer one changes them."
+            f"the mesh is coarse: the range is {reach / mesh.spacing:.1f} times its spacing of "
+            f"{mesh.spacing:g}, where {NODES_IN_RANGE} times is advised. The range and the fields' "
+            "spreads depend on it most; see whether a finer mesh changes them."
         )
     if (near := (mesh.clearance(units.layout.xy) < reach / 2).mean()) > 0.1:
         yield (

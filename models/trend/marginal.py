@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from ...solvers.errors import InputError
 from ...solvers.grid import Floats
+from ...solvers.latent.few import posterior_of
 from ...solvers.latent.laplace import Mode, find_mode
 from ...solvers.latent.posterior import Posterior
 from ...solvers.optimiser import Local
@@ -76,7 +77,7 @@ def expected_information(state: State, work: Working) -> Floats:
     The part from their means is exact. The part from their covariance is a trace over all the
     observations, and is taken from random probes, always the same ones.
     """
-    posterior, count = Posterior(state.prior, work.weights), len(work.weights)
+    posterior, count = posterior_of(state.prior, work.weights), len(work.weights)
     generator, weights = np.random.default_rng(0), work.weights[:, None]
     found, probes = _mean_information(posterior, work), PROBES if count < 2000 else PROBES // 4
     for _ in range(probes // 16):
@@ -115,10 +116,10 @@ class Marginal:
         return Evaluation(point, state, mode, gradient)
 
     def scoring(self, here: Evaluation) -> tuple[Posterior, Working]:
-        """The working observations at the mode. Their weights, unlike its own, are never negative."""
+        """The working observations at the mode. Unlike its own, their weights are positive."""
         work, posterior = working(self.units, here.state, here.mode.latent), here.mode.posterior
         if not np.allclose(work.weights, posterior.weights, rtol=1e-4, atol=1e-9):
-            posterior = Posterior(here.state.prior, work.weights)
+            posterior = posterior_of(here.state.prior, work.weights)
         return posterior, work
 
     def curvature(self, here: Evaluation) -> Floats:

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ...solvers.grid import Floats
+from ...solvers.latent.few import posterior_of
 from ...solvers.latent.laplace import Terms, find_mode
 from ...solvers.latent.posterior import Posterior
 from ...solvers.spectrum import covariance_from
@@ -62,7 +63,7 @@ class Outlook:
 
     @cached_property
     def _so_far(self) -> Posterior:
-        return Posterior(self.state.prior, self.work.weights * ~self.planned)
+        return posterior_of(self.state.prior, self.work.weights * ~self.planned)
 
     def covariance(self) -> Floats:
         """That of the estimates from all the visits; NaN for one that they cannot estimate."""
@@ -79,9 +80,12 @@ class Outlook:
 
         `columns` are the positions of the parameters to keep.
         """
-        posterior, which = self._so_far, np.flatnonzero(self.planned)
-        require_memory(24 * len(which) ** 2, f"a choice among {len(which):,} plots and years")
+        which = np.flatnonzero(self.planned)
+        require_memory(32 * len(which) ** 2, f"a choice among {len(which):,} plots and years")
         slopes = self.state.mean_slopes[:, columns]
+        if self.planned.all():
+            return slopes, self.state.prior.among_units, np.zeros((len(columns),) * 2)
+        posterior = self._so_far
         known = slopes.T @ posterior.precision_times(slopes)
         slopes = slopes - posterior.times(posterior.weights[:, None] * slopes)
         shared = np.empty((len(which),) * 2)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from ...solvers.errors import InputError
 from ...solvers.grid import Floats
 from ...solvers.latent.matern import RANGE_TIMES_KAPPA, MaternMesh
+from ...solvers.latent.sparse import SparsePosterior
 from ..fitting.result import Estimate, Fit
 from .dynamics import trend_of
 from .marginal import Evaluation
@@ -37,7 +38,9 @@ def trend_at_nodes(here: Evaluation) -> Floats:
 
 def trend_covariance(here: Evaluation) -> Floats:
     """That of the local trend at each pair of nodes, if the parameters were known."""
-    return here.mode.posterior.companion(*_loading(here))
+    if not isinstance(posterior := here.mode.posterior, SparsePosterior):
+        posterior = SparsePosterior(posterior.prior, posterior.weights)
+    return posterior.companion(*_loading(here))
 
 
 @dataclass(frozen=True, eq=False)

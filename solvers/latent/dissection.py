@@ -1,6 +1,7 @@
 """An elimination order for a mesh, by cutting it in two again and again (nested dissection)."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -43,6 +44,11 @@ class Dissection:
         if (keys[found] != wanted).any():
             raise ValueError("a pair of nodes is not in the pattern")
         return found
+
+    @cached_property
+    def work(self) -> int:
+        """About the operations of a factor whose blocks are single numbers."""
+        return sum(len(f.own) * (len(f.own) + len(f.border)) ** 2 for f in self.fronts)
 
     @property
     def size(self) -> int:

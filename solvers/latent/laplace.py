@@ -12,6 +12,7 @@ import numpy as np
 
 from ..errors import SolverError
 from ..grid import Floats
+from .few import posterior_of
 from .posterior import Posterior
 from .prior import Prior, Spread
 
@@ -102,7 +103,7 @@ def find_mode(
         if size < TOLERANCE or (fresh and last / 2 < size < 1e-6):
             if not np.array_equal(posterior.weights, terms.weight):
                 del posterior
-                posterior = Posterior(prior, terms.weight)
+                posterior = posterior_of(prior, terms.weight)
             return Mode(latent, terms, posterior, float(height - posterior.log_determinant / 2))
         if not fresh and (share < 1 or size > 0.4 * last):
             posterior = None
@@ -113,6 +114,6 @@ def find_mode(
 def _curved(prior: Prior, weights: Floats) -> Posterior:
     """With imperfect detection a weight can be negative, and far from the mode too much so."""
     try:
-        return Posterior(prior, weights)
+        return posterior_of(prior, weights)
     except SolverError:
-        return Posterior(prior, weights.clip(0))
+        return posterior_of(prior, weights.clip(0))

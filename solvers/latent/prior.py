@@ -1,7 +1,7 @@
 """The covariance of a latent value at each of many plots and years, as an operator.
 
 It is C = A(K ⊗ R)Aᵀ + a plot's own effect + a year's own effect. K is any covariance among the
-years, R that of a Matérn field at the nodes, and A interpolates. C is never formed.
+years, R that of a Matérn field at the nodes, and A interpolates. A large C is never formed.
 """
 
 from dataclasses import dataclass
@@ -39,7 +39,8 @@ class Layout:
         return len(self.plot)
 
     @cached_property
-    def _interpolation(self) -> csr_array:
+    def interpolation(self) -> csr_array:
+        """From the nodes to the plots."""
         return self.mesh.interpolation(self.xy)
 
     def _by_year(self, of_plots: csr_array) -> csr_array:
@@ -52,12 +53,12 @@ class Layout:
     @cached_property
     def reading(self) -> csr_array:
         """A, of shape (units, nodes × years)."""
-        return self._by_year(self._interpolation)
+        return self._by_year(self.interpolation)
 
     @cached_property
     def plot_products(self) -> csr_array:
         """The products of each plot's weights, of shape (plots, pairs)."""
-        return self.mesh.products(self._interpolation)
+        return self.mesh.products(self.interpolation)
 
     @cached_property
     def unit_products(self) -> csr_array:
@@ -126,6 +127,28 @@ class Prior:
 
     def _bent(self, fields: Floats) -> Floats:
         return (self._slope @ fields.reshape(len(fields), -1)).reshape(fields.shape)
+
+    @cached_property
+    def _reach(self) -> Floats:
+        return self.smooth(self.layout.interpolation.T.toarray())
+
+    @cached_property
+    def among_plots(self) -> Floats:
+        """The covariance of the unit Matérn field among the plots."""
+        return self.layout.interpolation @ self._reach
+
+    def among_plots_slope(self) -> Floats:
+        """Its derivative by κ."""
+        return -self._reach.T @ self._bent(self._reach)
+
+    @cached_property
+    def among_units(self) -> Floats:
+        """C itself."""
+        plot, year, spread = self.layout.plot, self.layout.year, self.spread
+        found = self.among_plots[np.ix_(plot, plot)] * spread.years[np.ix_(year, year)]
+        found += spread.plot * (plot[:, None] == plot)
+        found += spread.year * (year[:, None] == year)
+        return found
 
     def variances(self) -> Floats:
         """The diagonal of C."""

@@ -1,0 +1,47 @@
+"""The Gompertz model: a fit at the size of Seye (2022), and the coverage of the trend's interval."""
+
+import numpy as np
+from fieldplan.cases.flora import PLOTS, TRUTH, inventory
+from fieldplan.solvers import run_each
+from measure import QUICK, peak_megabytes, show, timed
+
+TREND = TRUTH["r"] / (1 - TRUTH["rho"])
+
+
+def trial(seed: int) -> list[float]:
+    """The trend, its error, whether its interval and that of r hold the truth, and convergence."""
+    laplace, visits = inventory(10, 10, 10_000, seed)
+    fit = laplace.fit(visits, laplace.model.simulate(TRUTH, visits, seed), thorough=False)
+    (trend, error), (low, high) = fit.trend, fit.intervals["r"]
+    covered = abs(trend - TREND) <= fit.critical_value * error, low <= TRUTH["r"] <= high
+    return [trend, error, *(fit.converged and each for each in covered), fit.converged]
+
+
+def full_size() -> None:
+    laplace, visits = inventory(14, 13, 6000) if QUICK else inventory(49, 52, PLOTS)
+    observed = laplace.model.simulate(TRUTH, visits)
+    fit, seconds = timed(lambda: laplace.fit(visits, observed))
+    size = f"{len(laplace.model.mesh):,} nodes, 14 years, {len(visits):,} plots"
+    show(f"fit with errors and map: {size}", seconds, "s", "600")
+    show("  peak memory", peak_megabytes(), "MB", "4000")
+    show("  converged", fit.converged, target="1")
+    misses = [abs(fit.estimates[k] - TRUTH[k]) / fit.standard_errors[k] for k in TRUTH]
+    show("  largest miss of a true value", max(misses), "errors")
+
+
+def coverage() -> None:
+    count = 4 if QUICK else 50
+    trends, errors, covered, of_r, converged = np.transpose(
+        list(run_each(trial, range(count), processes=True, label="simulations"))
+    )
+    show(f"coverage of the trend's 95 % interval, {count} simulations", covered.mean(), "", "0.95")
+    show("  that of r", of_r.mean(), "", "0.95")
+    show("  share that converged", converged.mean(), "", "1")
+    show("  mean of the trend", trends.mean(), "a year", f"{TREND:g}")
+    show("  spread of the trend", trends.std(ddof=1), "a year")
+    show("  its standard error, root mean square", np.mean(errors**2) ** 0.5, "a year")
+
+
+if __name__ == "__main__":
+    full_size()
+    coverage()

@@ -1,0 +1,134 @@
+"""The posterior of the latent values, by a sparse factor over the mesh.
+
+The three parts of C are integrated out in turn. Plot effects go first, plot by plot in closed
+form; the fields then need one sparse factor with a years × years block for each pair of nodes;
+year effects, which join everything, come last as a correction of low rank.
+"""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from ..errors import SolverError
+from ..grid import Floats
+from .cholesky import factorise
+from .posterior import Posterior
+from .prior import Prior, Spread
+
+
+class SparsePosterior(Posterior):
+    """M as an operator, for any number of units."""
+
+    def __init__(self, prior: Prior, weights: Floats) -> None:
+        layout, spread, root = prior.layout, prior.spread, prior.root
+        self.prior, self.layout, self.weights = prior, layout, weights
+        self._totals = layout.in_plot.T @ weights
+        gains = 1 + spread.plot * self._totals
+        if not (gains > 0).all():
+            raise SolverError("the precision of a plot's own effect is not positive")
+        self._shrunk = spread.plot / gains
+        years = layout.years
+        squares = np.einsum("ta,tb->tab", root, root).reshape(years, -1)
+        blocks = (layout.unit_products.T @ weights).reshape(-1, years) @ squares
+        if spread.plot:
+            pull = self._histories @ root
+            lost = np.einsum("pa,pb->pab", pull * self._shrunk[:, None], pull)
+            blocks -= layout.plot_products.T @ lost.reshape(len(pull), -1)
+        blocks[:, :: years + 1] += layout.mesh.precision(spread.kappa)[:, None]
+        self._factor = factorise(layout.mesh.order, blocks.reshape(-1, years, years))
+        self.log_determinant = float(np.log(gains).sum()) + self._factor.log_determinant
+        self.log_determinant -= years * prior.spatial.log_determinant
+        # The year effects add UUᵀ to M.
+        self._by_year = np.empty((len(layout), 0))
+        if spread.year:
+            ones = layout.in_year.toarray() * spread.year**0.5
+            left = ones - self._without_years(weights[:, None] * ones)
+            try:
+                lower = np.linalg.cholesky(np.eye(years) + ones.T @ (weights[:, None] * left))
+            except np.linalg.LinAlgError:
+                raise SolverError("the precision of the year effects is not positive") from None
+            self._by_year = solve_triangular(lower, left.T, lower=True).T
+            self.log_determinant += 2 * float(np.log(np.diag(lower)).sum())
+
+    @cached_property
+    def _histories(self) -> Floats:
+        """The total weight of each plot in each year."""
+        layout = self.layout
+        cells, size = layout.plot * layout.years + layout.year, len(layout.xy) * layout.years
+        return np.bincount(cells, self.weights, size).reshape(-1, layout.years)
+
+    def _plot_effects(self, columns: Floats) -> Floats | float:
+        if not self.prior.spread.plot:
+            return 0.0
+        return (self._shrunk[:, None] * (self.layout.in_plot.T @ columns))[self.layout.plot]
+
+    def _whitened(self, columns: Floats) -> Floats:
+        left = columns - self.weights[:, None] * self._plot_effects(columns)
+        return self._factor.solve(self.prior.root.T @ self.layout.to_nodes(left))
+
+    def _without_years(self, columns: Floats) -> Floats:
+        fields = self.layout.to_units(self.prior.root @ self._whitened(columns))
+        return fields + self._plot_effects(columns - self.weights[:, None] * fields)
+
+    def times(self, columns: Floats) -> Floats:
+        flat = columns.reshape(len(columns), -1)
+        found = self._without_years(flat) + self._by_year @ (self._by_year.T @ flat)
+        return found.reshape(columns.shape)
+
+    @cached_property
+    def _selected(self) -> Floats:
+        return self._factor.selected_inverse()
+
+    @cached_property
+    def _moments(self) -> tuple[Floats, Floats]:
+        """Without year effects: each unit's variance, and that of Σ weight × field in each plot."""
+        layout, root = self.layout, self.prior.root
+        fields = root @ self._selected @ root.T
+        variances = layout.unit_products @ np.einsum("ktt->kt", fields).ravel()
+        if not self.prior.spread.plot and len(layout) == len(np.unique(layout.plot)):
+            return variances, layout.in_plot.T @ (self.weights**2 * variances)
+        at_plots = layout.plot_products @ fields.reshape(len(fields), -1)
+        pulled = np.einsum("pab,pb->pa", at_plots.reshape(-1, *root.shape), self._histories)
+        sums, c = (pulled * self._histories).sum(axis=1), self._shrunk
+        variances += (c + c**2 * sums)[layout.plot]
+        return variances - 2 * c[layout.plot] * pulled[layout.plot, layout.year], sums
+
+    @property
+    def variances(self) -> Floats:
+        return self._moments[0] + (self._by_year**2).sum(axis=1)
+
+    def determinant_gradient(self) -> Spread:
+        layout, prior, mesh = self.layout, self.prior, self.layout.mesh
+        kappa, undo = prior.spread.kappa, np.linalg.inv(prior.root)
+        left = len(mesh) * np.eye(layout.years)
+        left -= np.tensordot(mesh.precision(kappa), self._selected, 1)
+        unseen = layout.years * prior.spatial.selected_inverse().ravel()
+        by_kappa = mesh.precision_slope(kappa) @ (np.einsum("ktt->k", self._selected) - unseen)
+        kept = 1 - self._shrunk * self._totals
+        by_plot = kept @ self._totals - kept**2 @ self._moments[1]
+        ones = self.weights[:, None] * layout.in_year.toarray()
+        by_year = self.weights.sum() - np.vdot(ones, self._without_years(ones))
+        found = Spread(undo.T @ left @ undo, float(by_kappa), float(by_plot), float(by_year))
+        if not prior.spread.year:
+            return found
+        shared = self.weights[:, None] * self._by_year
+        return found.plus(prior.gradient(shared, shared), -1)
+
+    def companion(self, covariances: Floats, variance: float) -> Floats:
+        """The posterior covariance, at each pair of nodes, of another field of the same range.
+
+        It has this `variance`, and these `covariances` with the field of each year.
+        """
+        loading = solve_triangular(self.prior.root, covariances, lower=True)
+        unseen = (variance - loading @ loading) * self.prior.spatial.selected_inverse().ravel()
+        found = self._selected @ loading @ loading + unseen
+        if self.prior.spread.year:
+            order, years = self.layout.mesh.order, self.layout.years
+            ones = self.weights[:, None] * self.layout.in_year.toarray()
+            told = ones - self.weights[:, None] * self._without_years(ones)
+            precision = np.eye(years) / self.prior.spread.year + self.layout.in_year.T @ told
+            moved = loading @ self._whitened(ones)
+            solved = np.linalg.solve(precision, moved.T).T
+            found += (moved[order.rows] * solved[order.columns]).sum(axis=1)
+        return found

@@ -1,0 +1,238 @@
+"""Studies of the kind "gompertz", through every verb."""
+
+import json
+from itertools import product
+
+import numpy as np
+import pytest
+import rasterio
+from click.testing import CliRunner
+from fieldplan.cli import main
+from fieldplan.doe import TrendStudy, load_study
+from fieldplan.doe.study.trend_choice import TrendChoice, usual_patterns
+from fieldplan.models import Gaussian, Gompertz, MaternMesh, Parameter, traps
+from fieldplan.models.trend.units import Units
+from fieldplan.solvers import InputError
+from scipy import stats
+
+pytestmark = pytest.mark.filterwarnings("ignore::fieldplan.solvers.FieldplanWarning")
+
+STUDY = """\
+format = 1
+[landscape]
+extent = [0, 0, 6, 6]
+cell_size = 1
+[model]
+kind = "gompertz"
+start = 2020
+spacing = 2
+margin = 0
+[parameters]
+alpha = { value = 1 }
+trend = { value = -0.1 }
+rho = 0.3
+range = 4
+sigma_E = 0.2
+sigma_O1 = 0.02
+sigma_plot = 0.5
+[observation]
+family = "poisson"
+years = [2020, 2021, 2022, 2023]
+[candidates]
+spacing = 1
+[design]
+per_year = 6
+decline = 0.2
+"""
+
+
+@pytest.fixture
+def study(tmp_path):
+    def load(*changes):
+        text = STUDY
+        for old, new in changes:
+            assert old in text
+            text = text.replace(old, new)
+        (tmp_path / "study.toml").write_text(text, "utf-8")
+        return load_study(tmp_path / "study.toml")
+
+    return load
+
+
+def run(*words):
+    outcome = CliRunner().invoke(main, list(map(str, words)), catch_exceptions=False)
+    assert outcome.exit_code == 0, outcome.stderr
+
+
+def test_the_loop_on_the_command_line(study, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    study(('"poisson"', '"bernoulli"\ndetection = 0.7\ndays = [120, 150]'))
+    run("design", "study.toml", "--out", "plan")
+    run("simulate", "study.toml", "--design", "plan/result.json", "--out", "seen.csv")
+    run("fit", "study.toml", "seen.csv", "--out", "fit")
+    run("evaluate", "study.toml", "plan/field_sheet.csv", "--out", "again")
+    run("check", "study.toml", "--design", "plan/result.json", "--replicates", 2, "--out", "check")
+    plan, fit, again, check = (
+        json.loads((tmp_path / name).read_text())
+        for name in ("plan/result.json", "fit/fit.json", "again/result.json", "check/check.json")
+    )
+    assert set(plan["trend"]["this plan"]["plots_by_year"].values()) == {6}
+    assert "2021-04-30" in (tmp_path / "plan/field_sheet.csv").read_text()
+    assert again["standard_errors"] == pytest.approx(plan["standard_errors"])
+    assert fit["observations"] == 48 and fit["trend"]["estimate"] == fit["estimates"]["trend"]
+    with rasterio.open(tmp_path / "fit/trend.tif") as file:
+        assert file.count == 2 and (file.read(2) > 0).all()
+    assert check["truth"]["trend"] == pytest.approx(np.log(0.8))
+    assert set(check["rivals"]) == {"permanent", "rotating", "fresh"}
+
+
+def test_promise_and_power_hold_in_simulation(study):
+    own = study(("decline = 0.2", 'decline = 0.2\n[check]\nrivals = ["fresh"]'))
+    plan = own.design()
+    checked = own.check(plan, replicates=100, workers=1, cache=False)
+    for name, found in ("this plan", checked.design), ("fresh", checked.rivals["fresh"]):
+        promised, power = found.promise.standard_errors["trend"], found.power["trend"]
+        assert not found.failed and found.coverage["trend"] > 0.88
+        assert found.spread["trend"] == pytest.approx(promised, rel=0.2)
+        assert power.promised == pytest.approx(plan.extra["trend"][name]["power"])
+        assert power.found == pytest.approx(power.promised, abs=0.15)
+
+
+def test_schemes_share_a_budget_and_none_beats_the_plan(study):
+    plan = study(("per_year = 6", "budget = 60\nplot_cost = 1")).design()
+    table = plan.extra["trend"]
+    for name, visits in ("permanent", 4), ("rotating", 2), ("fresh", 1):
+        assert {len(years) for years in table[name]["years"].values()} == {visits}
+        assert table[name]["cost"] == 60 == table[name]["plots"] * (visits + 1)
+    assert table["this plan"]["cost"] == len(plan.visits) + len(plan.sites) <= 60
+    assert max(rival.efficiency for rival in plan.rivals) < 1
+
+
+@pytest.mark.parametrize("settings", [{"budget": 4}, {"budget": 7, "plot_cost": 1.5}])
+def test_search_finds_the_best_schedule_by_enumeration(settings):
+    model = Gompertz(MaternMesh.grid((0, 0, 6, 6), 2), Gaussian(0.2))
+    known = {"rho": 0.5, "range": 4, "sigma_E": 0.3, "sigma_plot": 0.3, "sigma_O1": 0.05}
+    parameters = known | {"alpha": Parameter(0), "r": Parameter(0)}
+    sites = traps([[0, 0], [1, 2], [5, 3]])
+    own = TrendStudy.of(model, parameters, sites, [0, 1, 3], decline=0.3, **settings)
+    covariance = Units(model, own.visits).at(own.values).prior.among_units + 0.04 * np.eye(9)
+    jacobian, least = model.predict(own.values, own.visits, ["alpha", "r"]).jacobian, np.inf
+    for flags in map(np.array, product([False, True], repeat=9)):
+        table = flags.reshape(3, 3)
+        cost = flags.sum() + settings.get("plot_cost", 0) * table.any(axis=1).sum()
+        if cost <= settings["budget"] and table.any(axis=0).sum() > 1:
+            solved = np.linalg.solve(covariance[flags][:, flags], jacobian[flags])
+            least = min(least, np.linalg.inv(jacobian[flags].T @ solved)[1, 1] / 0.25)
+    plan = own.design()
+    facts, size = plan.extra["trend"]["this plan"], -np.log(0.7) / least**0.5
+    assert plan.criterion_value == pytest.approx(least) == facts["standard_error"] ** 2
+    assert facts["power"] == pytest.approx(stats.ncx2.sf(stats.chi2.isf(0.05, 1), 1, size**2))
+
+
+def test_limits_on_plots_are_kept(study):
+    limits = 'sites = 4\nbudget = 10\nfixed = "C8"\nexcluded = "C1"\nmin_distance = 2.5\n'
+    limits += "patterns = [[2020, 2023], [2020, 2021, 2023]]"
+    years = (plan := study(("per_year = 6", limits)).design()).extra["trend"]["this plan"]["years"]
+    assert len(years) == 4 and "C1" not in years and years["C8"] == [2020, 2021, 2023]
+    assert set(map(tuple, years.values())) <= {(2020, 2023), (2020, 2021, 2023)}
+    xy = plan.sites.xy
+    assert np.hypot(*(xy[:, None] - xy).T)[np.triu_indices(4, 1)].min() >= 2.5
+
+
+def test_patterns_for_many_years_are_few_and_include_the_plain_ones():
+    patterns = usual_patterns(12).tolist()
+    assert len(patterns) < 60 and [True] * 12 in patterns and all(map(any, patterns))
+    assert [True, *[False] * 10, True] in patterns
+
+
+def test_draws_are_averaged_and_an_outline_is_meshed(study):
+    own = study(
+        ("sigma_E = 0.2", "sigma_E = { value = 0.2, min = 0.1, max = 0.6 }"),
+        ("value = 1 }", "value = 1, min = 0, max = 2 }"),
+        ("value = -0.1 }", "value = -0.1, min = -0.2, max = 0 }"),
+        ("margin = 0", 'margin = 1\nmesh = "outline"'),
+    ).with_settings(draws=3)
+    assert not own.model.mesh.regular and own.information().draws == 3
+    assert own.design().draws == 3
+
+
+def test_a_second_period_builds_on_the_first(study, tmp_path):
+    first = study()
+    first.simulate(first.design()).write(tmp_path / "first.csv")
+    fit = first.fit(tmp_path / "first.csv")
+    fit.write(tmp_path / "fit")
+    later = ("[2020, 2021, 2022, 2023]", "[2024, 2025]")
+    keys = 'budget = 12\nplot_cost = 5\nearlier = "first.csv"\nprior = "fit/fit.json"'
+    second = study(later, ("per_year = 6", keys), ("decline = 0.2", '[fit]\nearlier = "first.csv"'))
+    assert second.values["trend"] == fit.estimates["trend"]
+    plan = second.design()
+    assert set(plan.sites.ids) <= set(fit.observations.visits.sites.ids)  # they cost less
+    assert plan.standard_errors["trend"] < 0.7 * fit.standard_errors["trend"]
+    both = second.fit(second.simulate(plan))
+    assert len(both.fitted) == 36
+    assert both.standard_errors["trend"] == pytest.approx(plan.standard_errors["trend"], rel=0.2)
+    checked = second.check(plan, replicates=2, workers=1)
+    assert checked.design.promise.standard_errors["trend"] < fit.standard_errors["trend"]
+    with pytest.raises(InputError, match="both surveyed already and planned"):
+        TrendChoice(study(("per_year = 6", keys)))
+
+
+def test_own_plots_are_scored_in_their_own_years(study, tmp_path):
+    own = study()
+    (tmp_path / "own.csv").write_text("id,x,y,year\nA,1,1,2020\nA,1,1,2023\nB,4,5,2021\n")
+    plan = own.evaluate(tmp_path / "own.csv")
+    assert plan.extra["trend"]["your design"]["years"] == {"A": [2020, 2023], "B": [2021]}
+    assert plan.extra["trend"]["optimal"]["cost"] == 3
+    assert len(own.evaluate(traps([[1, 1], [4, 5]])).visits) == 8
+    (tmp_path / "own.csv").write_text("x,y,year\n1,1,2019\n")
+    with pytest.raises(InputError, match="found the year 2019"):
+        own.evaluate(tmp_path / "own.csv")
+
+
+def test_a_long_table_is_fitted_with_a_covariate_of_its_own(study, tmp_path):
+    generator, rows = np.random.default_rng(0), ["id,x,y,year,shade,species"]
+    for plot in range(300):
+        x, y, shade = generator.uniform(0, 6, 3)
+        names = ["oak", "holly"] if generator.logistic() < shade - 3 else ["oak"]
+        rows += [f"{plot},{x:.2f},{y:.2f},{2020 + plot % 4},{shade:.2f},{name}" for name in names]
+    (tmp_path / "long.csv").write_text("\n".join(rows))
+    fit = study(
+        ('"poisson"', '"bernoulli"\nspecies = "holly"'),
+        ("margin = 0", 'margin = 0\ncovariates = "b * shade"'),
+        ("sigma_plot = 0.5", "b = { value = 0 }"),
+        ("[candidates]\nspacing = 1\n", ""),
+    ).fit(tmp_path / "long.csv")
+    assert len(fit.fitted) == 300 and fit.estimates["b"] == pytest.approx(1, abs=0.35)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (("per_year = 6", 'criterion = "D"'), "design: `criterion` does not apply"),
+        (("per_year = 6", "max_tour = 5"), "`max_tour` does not apply"),
+        (("per_year = 6", "per_yaer = 6"), "did you mean 'per_year'"),
+        (("per_year = 6", ""), "expected a `budget`, `per_year` or `sites`"),
+        (("per_year = 6", "per_year = 6\nplot_cost = 1"), "does not go with `plot_cost`"),
+        (("per_year = 6", "budget = 9\npatterns = [[1999]]"), "found 1999"),
+        (("decline = 0.2", "decline = 20"), "design.decline: found 20"),
+        (("decline = 0.2", "[travel]"), "travel: this table does not go"),
+        (("rho = 0.3", ""), "parameters: expected one parameter 'rho'"),
+        (("sigma_plot", "sigma_plots"), "did you mean 'sigma_plot'"),
+        (("{ value = -0.1 }", "-0.1"), "expected `r` or `trend` to be estimated"),
+        (("start = 2020", "start = 2021"), "expected distinct years from 2021 on"),
+        (("[2020, 2021, 2022, 2023]", "[]"), "a design needs `years`"),
+        (("[2020, 2021, 2022, 2023]", "[2020]"), "cannot estimate a trend"),
+        (("[2020, 2021, 2022, 2023]", "[2022]"), "trend"),
+        (('"poisson"', '"gaussian"'), "needs `sd`"),
+        (('"poisson"', '"poisson"\nseason = "double-sigmoid"'), "need `days`"),
+        (("margin = 0", 'covariates = "slope"'), "unknown name 'slope'"),
+    ],
+)
+def test_mistakes_are_named(study, change, message):
+    with pytest.raises(InputError, match=message):
+        study(change).design()
+
+
+def test_identify_is_refused(study):
+    with pytest.raises(InputError, match="use `fit`"):
+        study().identify("surveys.csv")

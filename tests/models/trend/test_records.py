@@ -1,0 +1,92 @@
+"""Long and wide tables of plots."""
+
+import pytest
+from fieldplan.models import Calendar, read_plots
+from fieldplan.solvers import InputError
+
+LONG = """\
+CAMPAGNE;IDP;DATEECO;XL;YL;LB_NOM;ABOND
+2006;1;2005-10-03;10;20;Buxus sempervirens;3
+2006;1;2005-10-03;10;20;Ilex aquifolium;2
+2006;2;2006-05-01;30;20;Buxus sempervirens;1
+2007;3;2007-02-01;50;25;;
+2007;1;2007-06-01;10;20;ilex  aquifolium;5
+"""
+COLUMNS = dict(year="CAMPAGNE", id="IDP", date="DATEECO", x="XL", y="YL", species="LB_NOM")
+HOLLY = {"species": "Ilex aquifolium", "columns": COLUMNS | {"value": "ABOND"}}
+WIDE = """\
+coordx,coordy,elev,det991,det992,det001,det002,date991,date992,date001,date002
+10,20,450,0,1,,0,30,54,,60
+30,20,900,1,1,0,NA,31,55,32,NA
+"""
+PATTERNS = {"wide": {"value": "det{yy}{visit}", "day": "date{yy}{visit}"}}
+CALENDAR = Calendar("1999-01-01")
+
+
+@pytest.fixture
+def read(tmp_path):
+    def rows(text, calendar=None, **options):
+        (tmp_path / "plots.csv").write_text(text, "utf-8")
+        seen = read_plots(tmp_path / "plots.csv", calendar=calendar, **options)
+        x = seen.visits.sites.xy[seen.visits.site, 0].tolist()
+        times = [calendar.text(t) if calendar else t for t in seen.visits.start.tolist()]
+        return sorted(zip(x, times, seen.values.tolist(), strict=True))
+
+    return rows
+
+
+def test_absences_are_implied_in_a_long_table(read):
+    assert read(LONG, **HOLLY) == [(10, 2006, 1), (10, 2007, 1), (30, 2006, 0), (50, 2007, 0)]
+    assert [row[2] for row in read(LONG, presence=False, **HOLLY)] == [2, 5, 0, 0]
+    assert [
+        row[2] for row in read(LONG.replace("m;2", "m;0").replace(";5\n", ";+\n"), **HOLLY)
+    ] == [0, 1, 0, 0]
+
+
+def test_the_campaign_gives_the_year_and_the_date_the_day(read):
+    assert read(LONG, CALENDAR, **HOLLY)[0] == (10, "2006-10-03", 1)
+
+
+def test_a_wide_table_leaves_out_missed_visits(read):
+    assert read(WIDE, CALENDAR, **PATTERNS) == [
+        (10, "1999-01-30", 0),
+        (10, "1999-02-23", 1),
+        (10, "2000-02-29", 0),
+        (30, "1999-01-31", 1),
+        (30, "1999-02-24", 1),
+        (30, "2000-02-01", 0),
+    ]
+    assert read("x,y,n2020,n2021\n1,2,7,\n", wide={"value": "n{year}"}) == [(1, 2020, 7)]
+
+
+def test_a_row_for_each_visit(read):
+    assert read("x,y,year,count\n1,2,2020,3\n1,2,2021,\n") == [(1, 2020, 3)]
+    assert read("x,y,date,count\n1,2,2020-12-31,3\n") == [(1, 2020, 3)]
+    sheet = "id,x,y,time,value,effort,notes\nA,1,2,2020,1,1,\n"
+    assert read(sheet, **HOLLY) == read(sheet, **PATTERNS) == [(1, 2020, 1)]
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "message"),
+    [
+        (LONG, HOLLY | {"species": "Ilex aquifolia"}, "did you mean 'Ilex aquifolium'"),
+        (LONG, {"columns": HOLLY["columns"]}, "say which `species`"),
+        (LONG.replace("LB_NOM", "NOM_LATIN"), HOLLY, "expected a column 'LB_NOM'"),
+        (LONG.replace("ABOND", "N"), HOLLY, "expected a column 'ABOND'"),
+        ("x,y,year,taxon,value\n1,2,2020,a,1\n", {"species": "a"}, "expected a column 'species'"),
+        ("x,y,year,species\n1,2,2020,a\n", {"species": "a"}, "shows no absence"),
+        (LONG + LONG.splitlines()[2], HOLLY | {"presence": False}, "one row for each visit"),
+        (LONG.replace("2007;3", "20o7;3"), HOLLY, "row 5, column 'year': found '20o7'"),
+        (LONG, HOLLY | {"columns": {"specie": "LB_NOM"}}, "did you mean 'species'"),
+        (WIDE.replace("900,1", "900,x"), PATTERNS, "row 3, column 'det991': found 'x'"),
+        (WIDE.replace(",30,54", ",,54"), PATTERNS, "row 2, column 'date991': found nothing"),
+        (WIDE.replace("date002", "day002"), PATTERNS, "found det002, but no column like"),
+        (WIDE, {"wide": {"value": "seen{yy}{visit}"}}, "expected headers like"),
+        (WIDE, {"wide": {"value": "det{visit}"}}, "expected one {year} or {yy}"),
+        ("x,y,year,value\n1,2,2020,1\n", {"calendar": CALENDAR}, "expected a 'day'"),
+        ("x,y,year,value,h\n1,2,1,1,5\n1,2,2,0,6\n", {"covariates": ["h"]}, "row 3, column 'h'"),
+    ],
+)
+def test_mistakes_are_named(read, text, options, message):
+    with pytest.raises(InputError, match=message):
+        read(text, **options)
