@@ -21,7 +21,7 @@ LARGEST_SD = 2.0
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """Observations of these `means` (draws, observations), which feel a field of these `variances`."""
+    """Observations with `means` (draws, observations), under a field with these `variances`."""
 
     families: list[tuple[Family, Indices]]
     means: Floats
@@ -80,7 +80,7 @@ class Mixture:
         extra = np.zeros(self.means.shape)
         for family, rows in self.families:
             if isinstance(family, NegativeBinomial):
-                sizes = [[each.get(str(family.size), family.size)] for each in values]
+                sizes = np.array([[each.get(str(family.size), family.size)] for each in values])
                 extra[:, rows] = self.means[:, rows] ** 2 * np.expm1(self.variances[rows]) / sizes
             elif isinstance(family, Binomial):
                 powers = self.variances[rows] ** np.arange(1, len(self._series) + 1)[:, None, None]

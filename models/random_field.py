@@ -39,7 +39,7 @@ class RandomField:
         "matern", from the damped fractional Laplacian, has the smoothness α − 1 (α = 2 unless
         told). "fractional" falls as a power of distance (α = 1.5 unless told).
     memory
-        The time in which the correlation falls by the factor e. Without it the field stays as it is.
+        The time in which the correlation falls by the factor e. Without it the field is frozen.
 
     >>> RandomField(sd=0.5, range=200).correlation([0, 200]).round(6)
     array([1. , 0.1])
@@ -74,9 +74,8 @@ class RandomField:
 
     def unresolved(self, sites: Sites) -> list[str]:
         """The sites that are too large beside the range for the field's mean to be accurate."""
-        steps = [_points(sites, k, self.range)[1] for k in np.flatnonzero(~sites.is_trap)]
-        coarse = np.flatnonzero(~sites.is_trap)[np.array(steps) > self.range / 2]
-        return [sites.ids[k] for k in coarse]
+        wide: list[int] = np.flatnonzero(~sites.is_trap).tolist()
+        return [sites.ids[k] for k in wide if _points(sites, k, self.range)[1] > self.range / 2]
 
     def felt_by(self, *visits: Visits) -> "Felt":
         """The field as these visits feel it, their rows numbered one after another."""

@@ -106,7 +106,7 @@ class CorrelatedInformation(Information):
         """How often a design makes each observation, with `each` as the effort at its sites."""
         rows = self.groups[positions(indices, self.candidates)]
         share = np.broadcast_to(1.0 if each is None else each[:, None], rows.shape)
-        return 1.0 * np.bincount(rows[rows >= 0], share[rows >= 0], self.jacobians.shape[1])
+        return np.bincount(rows[rows >= 0], share[rows >= 0], self.jacobians.shape[1]).astype(float)
 
     def whitened(self, effort: Floats) -> Floats:
         """The Jacobians of independent observations that would tell as much as this `effort`."""

@@ -66,7 +66,7 @@ class Term:
         draws, p, _ = goal.targets.shape
         targets = spectrum.root.swapaxes(1, 2) @ goal.targets
         if goal.summary == "trace" and targets.shape[2] > p:
-            targets = np.linalg.qr(targets.swapaxes(1, 2), mode="r").swapaxes(1, 2)
+            targets = np.linalg.qr(targets.swapaxes(1, 2)).R.swapaxes(1, 2)
         rotation, targets = np.linalg.qr(targets, mode="complete")
         rotation, targets = rotation[:, :, ::-1], targets[:, : targets.shape[2]][:, ::-1]
         transform = spectrum.root @ rotation

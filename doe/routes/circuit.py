@@ -64,7 +64,12 @@ class Circuit:
         np.fill_diagonal(gaps, np.inf)
         near = np.argsort(gaps, axis=1, kind="stable")[:, : min(NEIGHBOURS, len(self) - 1)].copy()
         route = _nearest_first(gaps) if start is None else start.copy()
-        shorten(self.cost, self.door, near, route, self.symmetric, _kicks(kicks))
+        length = shorten(self.cost, self.door, near, route, self.symmetric, _kicks(kicks))
+        if kicks and not self.symmetric:
+            # With one-way costs no move turns a long run round, so try the other way as well.
+            back = route[::-1].copy()
+            if shorten(self.cost, self.door, near, back, False, _kicks(kicks)) < length:
+                route = back
         return self.from_first_stop(route)
 
     def from_first_stop(self, route: Indices) -> Indices:

@@ -72,9 +72,8 @@ def priced_moves(walker: Walker, plan: Itinerary, limits: Limits, merit: Merit) 
     walker.work += 400 + walker.crews * (100 + 0.07 * allowed.size) + walker.score_work * len(best)
     best = _best_first(merit(gain, *table[3:]), len(gain))
     sites = np.append(walker.pool, -1)
-    return Moves(
-        sites[table[0][best]], sites[table[1][best]], *(c[best] for c in (*table[2:], gain))
-    )
+    old, new, *rest = (column[best] for column in table)
+    return Moves(sites[old], sites[new], *rest, gain=gain[best])
 
 
 def moved(walker: Walker, plan: Itinerary, removed: int, added: int, crew: int) -> Itinerary:

@@ -80,7 +80,9 @@ class Terrain:
         # Each place is linked to the centres of the nine cells around it.
         around = [cells + step - 1 for step in np.ndindex(3, 3)]
         self._gates = np.stack([self._node(cell) for cell in around])
-        self._tolls = np.stack([self._integral(points, cell + 0.5) for cell in around])
+        self._tolls = np.stack(
+            [self._integral(points, cell.astype(float) + 0.5) for cell in around]
+        )
         self._tolls[:, np.isinf(self._own_friction)] = np.inf
         self._graph = self._build_graph()
         self._rows: dict[int, Floats] = {}

@@ -92,6 +92,14 @@ def shorten(
             span = min(30, (n - 1) // 2)
             at = int(kicks[kick, 0] * n)
             a, b = 1 + int(kicks[kick, 1] * span), 1 + int(kicks[kick, 2] * span)
+            if not symmetric and a > 1:
+                # One move would undo that kick. This makes it A B C into C B A, which takes two.
+                cut = 1 + kick % (a - 1)
+                _reverse(route, where, at, a)
+                _reverse(route, where, at, a - cut)
+                _reverse(route, where, at + a - cut, cut)
+                for k in (a - cut - 1, a - cut):
+                    awake[route[(at + k) % n] >> 1] = 1
         # The count of moves only guards against a cycle that round-off could cause.
         stop, asleep, moves = 0, 0, 0
         while asleep <= n and moves < 100 * n:
@@ -154,4 +162,4 @@ def shorten(
                 best[i] = route[i]
     for i in range(n):
         route[i] = best[i]
-    return shortest
+    return float(shortest)

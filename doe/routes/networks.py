@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -14,10 +14,10 @@ class Network(Protocol):
     """Costs between numbered places."""
 
     @property
-    def symmetric(self) -> bool: ...
+    def symmetric(self) -> Any: ...
 
     @property
-    def metric(self) -> bool:
+    def metric(self) -> Any:
         """Whether it is known that an extra stop never shortens a tour."""
         ...
 

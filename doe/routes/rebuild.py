@@ -157,7 +157,7 @@ def _rebuilt(
         best = (gains / (longer + 1e-4) ** power if walker.open else gains - longer).argmax()
         site, chosen = choices[best], crew[choices[best]]
         if site not in design:
-            routes[chosen] = inserted(walker.travel, routes[chosen], walker.pool[site])
+            routes[chosen] = inserted(walker.travel, routes[chosen], int(walker.pool[site]))
             lengths[chosen] += changes[chosen, site]
             changes[chosen] = walker.pricer.additions(routes[chosen])
         design, score, wild = np.append(design, site), score + gains[best], False

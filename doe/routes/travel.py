@@ -313,7 +313,7 @@ class Travel:
                 pieces.append(line[::-1] if visit % 2 else line)
             else:
                 pieces.append(self._places[[enter]])
-            pieces.append(self.network.way(leave, self.door[following]))
+            pieces.append(self.network.way(int(leave), int(self.door[following])))
         return np.concatenate([*pieces, self._places[self.door[visits[:1]]]])
 
 

@@ -89,6 +89,7 @@ class Walker:
         picks = [self._some_best(merit, POOL // 2 // len(merits)) for merit in merits]
         picks += [self._some_best(-row, POOL // 2 // len(gaps)) for row in gaps]
         example = plan.design if rules.holds(plan.design) else rules.example
+        assert example is not None
         self._use(np.unique(np.concatenate([usable[np.concatenate(picks)], plan.design, example])))
         spent = 1000 + len(usable) * (0.45 + self.score_work / 5)
         self.work += spent

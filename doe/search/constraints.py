@@ -64,7 +64,7 @@ class Constraints:
             whole(cap, "replicates", least=int(np.ndim(self.replicates) == 0))
         if whole(self.crews, "crews") > 1 and self.max_tour is None:
             raise InputError(f"{self.crews} crews need a max_tour, the limit for each; found none")
-        if self.crews > 1 and np.shape(self.max_tour) not in ((), (self.crews,)):
+        if self.crews > 1 and np.asarray(self.max_tour).shape not in ((), (self.crews,)):
             raise InputError(
                 f"max_tour must be one number, or one for each of the {self.crews} crews; "
                 f"found {self.max_tour}"

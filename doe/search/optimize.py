@@ -11,6 +11,7 @@ from ...solvers.errors import InputError, listed
 from ...solvers.grid import Indices
 from ..correlated.bound import score_bound
 from ..correlated.objective import CorrelatedObjective
+from ..correlated.sandwich import SandwichObjective
 from ..criteria.criterion import Criterion, exact_score
 from ..information import Information, whole
 from ..precision import standard_errors
@@ -29,6 +30,7 @@ _ENDINGS = {
     "out of time": "The proof reached its time limit.",
     "off": "No proof was sought; the bound is that of the relaxation.",
     "correlated": "With correlated observations no proof is sought, and the bound can be loose.",
+    "pseudo": "The information of a pseudo-likelihood is not concave, so there is no bound.",
     "beaten": "A better design exists.",
     "singular": "This design cannot estimate what the criterion asks for.",
     "outside": "This design breaks the constraints, so there is no bound.",
@@ -159,6 +161,8 @@ def solve(
     objective, rules = problem.objective, problem.rules
     if isinstance(objective, CorrelatedObjective):
         indices, tours = _search(problem, None, seed, starts, workers)
+        if isinstance(objective, SandwichObjective):
+            return describe(problem.information, problem.criterion, indices, None, "pseudo", tours)
         bound = score_bound(objective, rules, indices, tighten=time_limit is not None)
         ending = "closed" if bound <= objective.exact(indices) + TOLERANCE else "correlated"
         return describe(problem.information, problem.criterion, indices, bound, ending, tours)

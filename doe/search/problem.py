@@ -8,6 +8,7 @@ from ...solvers.errors import InputError, NotIdentifiableError
 from ...solvers.grid import Flags, Floats, Indices
 from ..correlated.information import CorrelatedInformation
 from ..correlated.objective import CorrelatedObjective
+from ..correlated.sandwich import SandwichInformation, SandwichObjective
 from ..criteria.criterion import Criterion, Goal, as_criterion
 from ..criteria.objective import Objective
 from ..identifiability import require_estimable, shortfall
@@ -58,6 +59,8 @@ def prepare(
 
 def objective_of(criterion: Criterion, goals: list[Goal], usable: Flags) -> Objective:
     """The objective that suits the goals' kind of information."""
+    if isinstance(goals[0].information, SandwichInformation):
+        return SandwichObjective.of(criterion, goals, usable)
     correlated = isinstance(goals[0].information, CorrelatedInformation)
     return (CorrelatedObjective if correlated else Objective).of(criterion, goals, usable)
 

@@ -7,7 +7,7 @@ prices give a limit on that plane, so every iterate proves a bound; better itera
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg.lapack import dpotrf, dpotrs  # pyright: ignore[reportAttributeAccessIssue]
 
 from ...solvers.grid import Floats, Indices
 from ..criteria.objective import Objective, Tangent
@@ -201,10 +201,10 @@ def _newton(
         system = part.curvature(tangent)
         system.flat[:: len(x) + 1] *= 1 + 1e-12
         system.flat[:: len(x) + 1] += z_low / x + z_high / (room - x)
-        factor, failed = lapack.dpotrf(system.T, overwrite_a=True, clean=False)
+        factor, failed = dpotrf(system.T, overwrite_a=True, clean=False)
         if failed:
             break
-        solved = lapack.dpotrs(factor, np.vstack([matrix, pull - y @ matrix]).T)[0]
+        solved = dpotrs(factor, np.vstack([matrix, pull - y @ matrix]).T)[0]
         dual = np.where(loose, y, 1.0)
         schur = matrix @ solved[:, :-1]
         schur.flat[:: len(y) + 1] += 1e-13 * schur.diagonal() + loose * slack / dual

@@ -103,7 +103,7 @@ class Correlated:
         observed, rows = getattr(data, "values", data), getattr(data, "rows", ())
         likelihood = Likelihood(self.model, self.parameters, visits, observed, rows)
         felt, families = self._felt(visits), self.model.families(visits)
-        # The fit that ignores the field has the right target, and a likelihood to choose a start by.
+        # The fit that ignores the field aims true, and has a likelihood to choose a start by.
         options: Any = dict(thorough=False, seed=self.seed, workers=self.workers)
         plain = maximise(likelihood, self.bounds, starts=self.starts if thorough else 1, **options)
         point = np.array(list(plain.estimates.values()))
@@ -143,7 +143,7 @@ class Correlated:
 
         def squares(point: Floats) -> Local:
             left, seen = whitener @ (shares - at(point).mean), whitener @ at(point).jacobian
-            return Local(left @ left / 2, -seen.T @ left, seen.T @ seen)
+            return Local(float(left @ left) / 2, -seen.T @ left, seen.T @ seen)
 
         limits, turn = (surface.lower, surface.upper), 0
         while True:

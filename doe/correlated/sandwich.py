@@ -1,0 +1,163 @@
+"""Information for a pseudo-likelihood whose terms are correlated: Godambe's H V⁻¹ H.
+
+H is the sum of the candidates' own information, and V the variance of the sum of their scores. It
+is not concave in the design, so the exchange of correlated observations gives no bound here.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
+
+from ...solvers.grid import Floats, Indices
+from ...solvers.spectrum import Spectrum
+from ..criteria.term import triangle
+from ..information import Information, positions
+from .objective import CorrelatedObjective
+
+
+def _rows(candidates: Indices, p: int) -> Indices:
+    return (candidates[:, None] * p + np.arange(p)).ravel()
+
+
+class SandwichInformation(Information):
+    """The `Information` of each candidate `alone`, and what their scores share.
+
+    For each draw, `shared` is a sparse matrix with p rows for each candidate in turn, such that
+    the covariance of two candidates' scores is the product of their rows. `rest`, of the shape of
+    the matrices, is what each score's variance has beyond the square of its own rows.
+    """
+
+    shared: Sequence[csr_array]
+    rest: Floats
+
+    def __init__(self, alone: Information, shared: Sequence[csr_array], rest: Floats) -> None:
+        vars(self).update(vars(alone), shared=list(shared), rest=rest)
+
+    @property
+    def alone(self) -> Information:
+        plain = object.__new__(Information)
+        vars(plain).update({k: v for k, v in vars(self).items() if k not in ("shared", "rest")})
+        return plain
+
+    def sums(self, design: Indices) -> tuple[Floats, Floats]:
+        """A design's H and V, each of shape (draws, p, p)."""
+        p, variance = len(self.parameters), self.rest[:, design].sum(axis=1)
+        adding = csr_array(np.tile(np.eye(p), len(design)))
+        for draw, shared in enumerate(self.shared):
+            scores = (adding @ shared[_rows(design, p)]).toarray()
+            variance[draw] += scores @ scores.T
+        return self.matrices[:, design].sum(axis=1), variance
+
+    def total(self, indices: ArrayLike) -> Floats:
+        sensitivity, variance = self.sums(positions(indices, self.candidates))
+        root = sensitivity @ Spectrum.of(variance).root
+        return self.prior + root @ root.swapaxes(1, 2)
+
+    def take(self, candidates: ArrayLike) -> Self:
+        which = positions(candidates, self.candidates)
+        shared = [each[_rows(which, len(self.parameters))] for each in self.shared]
+        return type(self)(self.alone.take(which), shared, self.rest[:, which])
+
+    def at_draw(self, draw: int) -> Self:
+        return type(self)(self.alone.at_draw(draw), [self.shared[draw]], self.rest[draw, None])
+
+
+class Sandwich:
+    """A design's H and V in whitened coordinates, in the role that `Kriging` has for a field."""
+
+    def __init__(self, information: SandwichInformation, transform: Floats) -> None:
+        self.information, self.transform, self.work = information, transform, 0.0
+        self._by_path = [csr_array(each.T) for each in information.shared]
+        self._crossings: dict[int, Floats] = {}
+        draws, candidates, p, _ = information.matrices.shape
+        own = information.rest.copy()
+        for draw, shared in enumerate(information.shared):
+            for a, b in zip(*triangle(p)[:2], strict=True):
+                products = shared[a::p].multiply(shared[b::p]).sum(axis=1)
+                own[draw, :, a, b] += products
+                own[draw, :, b, a] += products * (a != b)
+        # A last candidate with nothing in it stands for -1, which is no site.
+        self.matrices, self._own = map(self._whitened, (information.matrices, own))
+        self._across, self._design = np.zeros((draws, candidates + 1, p, p)), np.zeros(0, np.intp)
+        self._sensitivity = self._variance = self.total = np.zeros((draws, p, p))
+
+    def _whitened(self, matrices: Floats) -> Floats:
+        found = self.transform.swapaxes(1, 2)[:, None] @ matrices @ self.transform[:, None]
+        return np.pad(found, [(0, 0), (0, 1), (0, 0), (0, 0)])
+
+    def _crossing(self, site: int) -> Floats:
+        """What `site` and each other candidate add to V together: their covariance, both ways."""
+        if site not in self._crossings:
+            if len(self._crossings) * self._across.size > 2e7:
+                self._crossings.clear()
+            p, blocks = self.transform.shape[1], []
+            for shared, by_path in zip(self.information.shared, self._by_path, strict=True):
+                own = shared[site * p : (site + 1) * p]
+                blocks.append((own @ by_path).toarray().reshape(p, -1, p).swapaxes(0, 1))
+                self.work += 200 + 0.002 * own.nnz * by_path.nnz / len(by_path.indptr)
+            found = self._whitened(np.array(blocks))
+            self._crossings[site] = found + found.swapaxes(2, 3)
+            self._crossings[site][:, site] = 2 * self._own[:, site]  # the same look once more
+        return self._crossings[site]
+
+    def move_to(self, design: Indices) -> None:
+        if np.array_equal(design, self._design):
+            return
+        self._design, self._across = np.array(design), np.zeros_like(self._across)
+        for site in self._design.tolist():
+            self._across += self._crossing(site)
+        self.work += 0.001 * len(design) * self._across.size
+        self._sensitivity = self.matrices[:, design].sum(axis=1)
+        self._variance = self._across[:, design].sum(axis=1) / 2
+        self.total = _godambe(self._sensitivity, self._variance)
+
+    def changes(self, removed: Indices, added: Indices, copies: int = 1) -> Floats:
+        """The change of information in each move, as rows of an `Objective`; -1 is no site."""
+        sensitivity = copies * self.matrices[:, added] - self.matrices[:, removed]
+        variance = copies * (self._across[:, added] + copies * self._own[:, added])
+        variance += self._own[:, removed] - self._across[:, removed]
+        for site in np.unique(removed[removed >= 0]).tolist():
+            moves = removed == site
+            variance[:, moves] -= copies * self._crossing(site)[:, added[moves]]
+        after = _godambe(
+            sensitivity + self._sensitivity[:, None], variance + self._variance[:, None]
+        )
+        row, column, _, _ = triangle(after.shape[-1])
+        packed = (after - self.total[:, None])[..., row, column]
+        return np.ascontiguousarray(packed.transpose(1, 2, 0)).reshape(len(added), -1)
+
+
+def _godambe(sensitivity: Floats, variance: Floats) -> Floats:
+    """In coordinates where a typical candidate's H is I. The ridge covers singular designs."""
+    ridge = 1e-12 * (1 + abs(np.einsum("...ii", variance)))[..., None, None]
+    return sensitivity @ np.linalg.solve(variance + ridge * np.eye(variance.shape[-1]), sensitivity)
+
+
+@dataclass(frozen=True, eq=False)
+class SandwichObjective(CorrelatedObjective):
+    """A criterion on a `SandwichInformation`."""
+
+    @cached_property
+    def kriging(self) -> Any:
+        information: Any = self.information
+        return Sandwich(information.take(self.origins), self.terms[0].transform)
+
+    @property
+    def move_work(self) -> float:
+        draws, p, _ = self.terms[0].transform.shape
+        return draws * (1 + 0.1 * p * p)
+
+    def score(self, indices: ArrayLike) -> float:
+        return self.score_at(self.total(indices))
+
+    def slopes(self, total: Any) -> tuple[float, Floats]:
+        """As if the candidates shared nothing, which ranks them but is no bound."""
+        tangent, matrices = self.tangent(self._at(total), 1e3), self.kriging.matrices[:, :-1]
+        row, column, _, _ = triangle(matrices.shape[-1])
+        gradient = tangent.gradient.reshape(len(row), -1)
+        return tangent.level, np.einsum("dck,kd->c", matrices[..., row, column], gradient)
