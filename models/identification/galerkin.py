@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...solvers.errors import InputError
 from ...solvers.expression import evaluate
@@ -17,7 +18,7 @@ from ..interface import Values
 from ..landscape import LayerSeries
 from ..limits import require_memory
 from ..reaction_diffusion import ReactionDiffusion
-from .maps import DensityMaps, fit_percent
+from .maps import DensityMaps, fit_percent, increasing_times
 from .terms import MOVEMENT, Term, numbers, separated
 
 
@@ -54,7 +55,13 @@ class Galerkin:
         cut = {"shapes": self.shapes[:, : 1 + modes], "amplitudes": self.amplitudes[:, :modes]}
         return replace(self, system=self.system.truncated(modes), **cut)
 
-    def solve(self, values: Values, estimate: Sequence[str] = (), first: int = 0) -> Floats:
+    def solve(
+        self,
+        values: Values,
+        estimate: Sequence[str] = (),
+        first: int = 0,
+        times: Floats | None = None,
+    ) -> Floats:
         """The amplitudes and their sensitivities, (times, 1 + parameters, modes), from map `first`.
 
         Nothing here grows with the grid. The starting amplitudes are data, so their sensitivities
@@ -62,21 +69,30 @@ class Galerkin:
         """
         names = frozenset().union(*(term.number.names for term in self.terms))
         require_values(names - {"t"}, values)
-        times = self.maps.times[first:]
+        start, end = self.maps.times[[first, -1]]
+        times = self.maps.times[first:] if times is None else times
+        if not start <= times[0] <= times[-1] <= end:
+            raise InputError(f"the modes hold only from t = {start:g} to {end:g}, as the maps do")
         initial = np.zeros((1 + len(estimate), self.modes))
         initial[0] = self.amplitudes[first]
 
         def varying(at: Floats) -> Floats:
             return numbers(self.terms, values, estimate, at)
 
-        jumps = [t for k in self.terms for t in jump_times(k.number, values, times[0], times[-1])]
+        jumps = [t for k in self.terms for t in jump_times(k.number, values, start, end)]
         coefficients = varying if "t" in names else varying(times[:1])[0]
-        return self.system.solve(initial, coefficients, times[0], times, jumps=jumps)
+        # There is no gain in solving far more exactly than the modes hold the maps.
+        dropped = self.singular_values[self.modes :].max(initial=0) / self.singular_values[0]
+        tolerance = float(np.clip(1e-6 * dropped, 1e-9, 1e-6))
+        return self.system.solve(
+            initial, coefficients, start, times, jumps=jumps, tolerance=tolerance
+        )
 
-    def predict(self, values: Values) -> DensityMaps:
-        """The reduced model's maps, run freely from the first map."""
-        cells = self.shapes[:, 0] + self.solve(values)[:, 0] @ self.shapes[:, 1:].T
-        return DensityMaps.from_cells(self.maps.grid, self.maps.times, self.inside, cells)
+    def predict(self, values: Values, times: ArrayLike | None = None) -> DensityMaps:
+        """The reduced model's maps, run freely from the first map; by default at the same times."""
+        times = increasing_times(self.maps.times if times is None else times)
+        cells = self.shapes[:, 0] + self.solve(values, times=times)[:, 0] @ self.shapes[:, 1:].T
+        return DensityMaps.from_cells(self.maps.grid, times, self.inside, cells)
 
     def fit(self, values: Values) -> float:
         """The FIT of `predict` to the maps, in per cent."""

@@ -14,7 +14,8 @@ from ..grid import Floats
 # For some times, each term's coefficient and its derivatives: (times, 1 + parameters, terms).
 Coefficients = Callable[[Floats], Floats]
 
-_MOST_EVALUATIONS = 50_000
+# A solve may evaluate the rates this often, and a twentieth as often again for each period.
+_MOST_EVALUATIONS = 20_000
 _ONE_AT_A_TIME = threading.Lock()  # LSODA keeps its state in globals before SciPy 1.17
 
 
@@ -68,12 +69,15 @@ class ReducedSystem:
         found[times <= start] = state = initial
         end = times.max(initial=start)
         edges = sorted({start, end, *(t for t in (*self.changes, *jumps) if start < t < end)})
+        budget = _MOST_EVALUATIONS * (1 + len(edges) / 20)
         for early, late in pairwise(edges):
             period = int(np.searchsorted(self.changes, (early + late) / 2))
             rates = _Rates([t[period] for t in self.tensors], coefficients, early, late)
+            rates.budget = budget
             wanted = (times > early) & (times <= late)
             path = rates.integrate(state, np.r_[early, times[wanted], late] - early, tolerance)
             found[wanted], state = path[1:-1], path[-1]
+            budget = rates.budget
         return found
 
 
@@ -95,14 +99,14 @@ class _Rates:
             if len(tensor)
         ]
         self.z = np.ones(1 + self.modes)
-        self.evaluations, self.ceiling = 0, np.inf
+        self.budget = self.ceiling = np.inf
 
     def _at(self, time: float, state: Floats) -> tuple[Floats, Floats, Floats]:
         """The coefficients, each term's rate, and the Jacobian by the state."""
         z, n = self.z, self.modes
         z[1:] = state[:n]
-        self.evaluations += 1
-        if not z @ z < self.ceiling or self.evaluations > _MOST_EVALUATIONS:
+        self.budget -= 1
+        if not z @ z < self.ceiling or self.budget < 0:
             raise SolverError(f"the reduced model blows up near t = {self.early + time:.6g}")
         for degree, tensor, terms in self.higher:
             part = tensor @ z

@@ -1,0 +1,129 @@
+"""How far to trust an identification: a jackknife over sites, rivals, and surveys held out."""
+
+import warnings
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from ...solvers.errors import FieldplanWarning, InputError, SolverError, located, warn
+from ...solvers.grid import Floats
+from ...solvers.parallel import run_each
+from ..parameters import Parameters
+from ..survey import SurveyModel
+from .glm import fit_habitat
+from .maps import fit_percent
+from .polish import started_from
+from .simulators import simulate_volumes
+from .surveys import Outcome, Procedure, Surveys, carry_out
+
+
+def jackknife(
+    procedure: Procedure,
+    model: SurveyModel,
+    parameters: Parameters,
+    surveys: Surveys,
+    outcome: Outcome,
+    groups: int,
+) -> tuple[Floats, int]:
+    """The covariance of the estimates, and its degrees of freedom.
+
+    Every step from the kriging on is repeated without each random group of sites in turn. So the
+    unit of data is a site with all its visits, never a pixel, and the error of the first map and
+    of a fitted H is included. Bias, such as that of kriging's smoothing, is not.
+    """
+    place = np.unique(surveys.xy, axis=0, return_inverse=True)[1].ravel()
+    groups = min(groups, int(place.max()) + 1)
+    group = np.random.default_rng(procedure.seed).permutation(place.max() + 1)[place] % groups
+
+    def without(number: int) -> list[float] | str:
+        try:
+            found = carry_out(procedure, model, parameters, surveys.take(group != number), outcome)
+        except InputError as error:
+            return str(error)
+        return [found.estimates[name] for name in outcome.estimates]
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FieldplanWarning)
+        ends = list(run_each(without, range(groups), workers=1, label="standard errors"))
+    points = np.array([end for end in ends if not isinstance(end, str)])
+    if failures := [end for end in ends if isinstance(end, str)]:
+        text = f"{len(failures)} of {groups} refits without a group of sites failed ({failures[0]})"
+        if len(points) < 0.75 * groups:
+            raise InputError(f"there are no standard errors: {text}")
+        warn(f"the standard errors may be too small: {text}")
+    gaps = points - points.mean(axis=0)
+    gaps[:, np.ptp(points, axis=0) == 0] = 0
+    return gaps.T @ gaps * (groups - 1) ** 2 / (groups * (len(points) - 1)), len(points) - 1
+
+
+def _glm_means(
+    outcome: Outcome, covariates: Sequence[str], seen: Surveys, wanted: Surveys
+) -> Floats:
+    land, habitat = outcome.population.landscape, outcome.habitat
+    if habitat is None and (seen.observed < 0).any():
+        return np.full(len(wanted.time), np.nan)
+    data = seen.xy, seen.time, seen.observed
+    habitat = habitat or fit_habitat(land, covariates, *data, exposure=seen.exposure)
+    return wanted.exposure * habitat.predict(land, wanted.xy, wanted.time)
+
+
+def _full_means(outcome: Outcome, index: int, wanted: Surveys) -> Floats:
+    """The full model's means from map `index` on; NaN if it cannot be solved."""
+    started = started_from(outcome.population, outcome.maps, index)
+    try:
+        maps = simulate_volumes(started, outcome.values, np.unique(wanted.time))
+    except SolverError as error:
+        warn(f"the full model cannot be solved at the estimates: {error}")
+        return np.full(len(wanted.time), np.nan)
+    return wanted.expected(outcome.population, maps)
+
+
+def fits_in_sample(
+    outcome: Outcome, surveys: Surveys, covariates: Sequence[str]
+) -> dict[str, float]:
+    """The FIT to the observations themselves of each model, and of the kriged maps."""
+    found, population = outcome.identification, outcome.population
+    reduced = np.full(len(surveys.time), np.nan)
+    with suppress(SolverError):
+        reduced = surveys.expected(population, found.reduced.predict(found.values))
+    means = {
+        "reduced": reduced,
+        "full": _full_means(outcome, 0, surveys),
+        "glm": _glm_means(outcome, covariates, surveys, surveys),
+        "kriged": surveys.expected(population, outcome.maps),
+    }
+    return {name: fit_percent(surveys.observed, mean) for name, mean in means.items()}
+
+
+def fits_held_out(
+    procedure: Procedure,
+    model: SurveyModel,
+    parameters: Parameters,
+    surveys: Surveys,
+    covariates: Sequence[str],
+    count: int,
+) -> dict[str, float]:
+    """The FIT of forecasts of the last `count` surveys, with every step run without them.
+
+    The full model starts from the last kriged map, which is also the forecast of no change.
+    """
+    times = np.unique(surveys.time)
+    if len(times) - count < 3:
+        raise InputError(
+            f"holding out {count} of {len(times)} surveys would leave fewer than 3 to identify from"
+        )
+    early, late = (
+        surveys.take(side(surveys.time, times[-count])) for side in (np.less, np.greater_equal)
+    )
+    with located(f"without the last {count} surveys"):
+        outcome = carry_out(replace(procedure, future=times[-count:]), model, parameters, early)
+    if not outcome.converged:
+        warn(f"the fit without the last {count} surveys did not converge")
+    means = {
+        "full": _full_means(outcome, -1, late),
+        "glm": _glm_means(outcome, covariates, early, late),
+        "kriged": late.expected(outcome.population, outcome.maps),
+    }
+    return {name: fit_percent(late.observed, mean) for name, mean in means.items()}
