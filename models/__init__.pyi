@@ -93,3 +93,5 @@ from .dispersal.particle_survey import ParticleSurvey as ParticleSurvey
 from .dispersal.particle_survey import Sightings as Sightings
 from .dispersal.pseudo_likelihood import ParticleInference as ParticleInference
 from .dispersal.exact_likelihood import exact_log_likelihood as exact_log_likelihood
+from .readers.sightings import read_sightings as read_sightings
+from .identification.reduction import reduce_model as reduce_model

@@ -122,6 +122,8 @@ class Plan:
         Where the plan scores a design of the user's, the optimal design of the same size.
     statements, extra
         Further sentences for the summary, and further fields for result.json.
+    sheet_columns
+        Further blank columns for the field sheet.
     calendar, length_unit, time_unit, travel_unit
         How to turn times into dates, and the units' names. A CRS supplies the unit of length.
         Give `travel_unit` where tours are measured in something else, such as hours or "cost".
@@ -153,6 +155,7 @@ class Plan:
     optimum: Alternative | None = None
     statements: Sequence[str] = ()
     extra: Mapping[str, Any] = field(default_factory=dict)
+    sheet_columns: Sequence[str] = ()
     calendar: Calendar | None = None
     length_unit: str = ""
     time_unit: str = ""

@@ -107,7 +107,8 @@ def field_sheet(plan: Plan, values: Floats | None = None) -> Columns:
             columns["date" if instants else f"{name}_date"] = dates
     blank = [None] * len(visits)
     filled = blank if values is None else values[rows].tolist()
-    return {**columns, "value": filled, "effort": visits.effort.tolist(), "notes": blank}
+    columns |= {"value": filled, **dict.fromkeys(plan.sheet_columns, blank)}
+    return {**columns, "effort": visits.effort.tolist(), "notes": blank}
 
 
 def replacement_columns(plan: Plan) -> Columns:

@@ -103,6 +103,8 @@ def information_of(
     with study.document.at(""):
         require_question(study.parameters, names, len(study.candidates))
     every = [study.values, *(study.draws if draws is None else draws)]
+    if (own := getattr(study, "information_over", None)) is not None:
+        return own(every)
     if isinstance(field := getattr(study.inference, "field", None), RandomField):
         from .correlated import correlated_information
 

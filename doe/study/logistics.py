@@ -151,10 +151,11 @@ def constraints_of(study: Study, travel: Travel, choosable: int | None = None) -
             raise InputError(
                 "`at_least` and `at_most` need `strata`: a column, a layer or 'sampler'"
             )
+        least, locations = study.spacing()
         return Constraints(
             replicates=settings.replicates,
-            min_distance=settings.min_distance,
-            locations=everything if settings.min_distance else None,
+            min_distance=least,
+            locations=locations,
             at_least=settings.at_least,
             at_most=settings.at_most,
             budget=settings.budget,

@@ -114,6 +114,11 @@ class Study:
             raise InputError("this model has no planned visits for sites other than its candidates")
         return plan(sites)
 
+    def spacing(self) -> tuple[float, Sites | None]:
+        """The least distance between two chosen candidates, and the shapes it is measured on."""
+        least = self.settings.min_distance
+        return least, self.candidates if least else None
+
     def information(
         self, *, cache: bool = True, workers: int | None = None, scheduler: str | None = None
     ) -> "Information":

@@ -3,7 +3,7 @@
 import weakref
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import shapely
@@ -86,10 +86,6 @@ class ParticleSurvey:
 
     particles: Particles
     records: Record | Mapping[str, Record]
-
-    @property
-    def by_sampler(self) -> Mapping[str, Any]:
-        return {"": self.records} if isinstance(self.records, Record) else self.records
 
     def record_of(self, sampler: str) -> Record:
         """The record that a kind of sampler makes."""

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import shapely
 
 from ...solvers.errors import InputError
 from ...solvers.grid import Floats, Indices
@@ -96,20 +95,22 @@ class ParticleInference:
         """The records of one release."""
         return self.model.simulate(values, visits, generator)
 
-    def covariance(self, values: Values, visits: Visits) -> Floats:
-        """H⁻¹VH⁻¹, where H is the looks' information and V the variance of their total score."""
+    def information(self, values: Values, visits: Visits) -> Floats:
+        """Godambe's HV⁻¹H: H is the looks' summed information, V their total score's variance."""
         from .resighting import shared_variance
 
         cloud, expected = self.model.expected(values, visits, estimated(self.parameters))
-        information = np.sum([each.information for each in expected], axis=0)
-        independent = covariance_from(information)
+        summed = np.sum([each.information for each in expected], axis=0)
         if not self.samples:
-            return independent
+            return summed
         # Many looks average each other's sampling error away.
         samples = max(self.samples // max(1, len(visits) // 10), min(self.samples, 2000))
-        root = Spectrum.of(information).root
-        shared = root.T @ shared_variance(cloud, expected, samples) @ root
-        return independent + root @ shared @ root.T
+        root = summed @ Spectrum.of(summed + shared_variance(cloud, expected, samples)).root
+        return root @ root.T
+
+    def covariance(self, values: Values, visits: Visits) -> Floats:
+        """The sandwich H⁻¹VH⁻¹; NaN for a parameter that cannot be estimated."""
+        return covariance_from(self.information(values, visits))
 
     def likelihood(self, visits: Visits, data: Any) -> PseudoLikelihood:
         """That of `Sightings`, or of a value for each visit where none records locations."""
@@ -131,7 +132,7 @@ class ParticleInference:
                         f"{found.where(row)}: expected the locations of {found.observed[row]:g} "
                         f"particles; found {len(xy)}"
                     )
-                if (stray := strays(look, xy)).size:
+                if (stray := look.strays(xy)).size:
                     place = tuple(xy[stray[0]].tolist())
                     raise InputError(f"{found.where(row)}: {place} is outside the window")
                 points[row] = xy
@@ -151,10 +152,3 @@ class ParticleInference:
             method="maximum pseudo-likelihood" + ", with sandwich errors" * bool(self.samples),
             warnings=[doubt.replace(advice, "") for doubt in found.warnings],
         )
-
-
-def strays(look: Any, xy: Floats) -> Indices:
-    """The points that lie further outside the window than rounding explains: 1 % of its size."""
-    outside = np.flatnonzero(~look.holds(xy))
-    gaps = shapely.distance(look.outline, shapely.points(xy[outside]))
-    return outside[~(gaps <= 0.01 * np.sqrt(look.outline.area))]

@@ -10,7 +10,7 @@ import shapely
 
 from ...solvers.errors import InputError, did_you_mean, located
 from ...solvers.formula import parse
-from ...solvers.grid import Flags, Floats
+from ...solvers.grid import Flags, Floats, Indices
 from ..coefficients import Formula
 from ..sampling import footprint
 from ..sites import Sites
@@ -100,6 +100,12 @@ class Look(NamedTuple):
         if self.outline.area < (1 - 1e-12) * (east - west) * (north - south):
             inside[inside] = shapely.contains_xy(self.outline, x[inside], y[inside])
         return inside
+
+    def strays(self, xy: Floats) -> Indices:
+        """The points further outside the window than rounding explains: 1 % of its size."""
+        outside = np.flatnonzero(~self.holds(xy))
+        gaps = shapely.distance(self.outline, shapely.points(xy[outside]))
+        return outside[~(gaps <= 0.01 * np.sqrt(self.outline.area))]
 
     def sees(self, xy: Floats, settled: Floats) -> Flags:
         """Whether it holds each particle that is at `xy` at its last age, and settles at an age."""

@@ -9,8 +9,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...solvers.grid import Floats
+from ...solvers.grid import Floats, Indices
 from ...solvers.spectral.plume import cells_of, log_density, moments, points_in
+from ...solvers.spectrum import Spectrum
 from .particle_survey import Expected
 from .particles import Cloud
 
@@ -85,3 +86,41 @@ def _scores(cloud: Cloud, each: Expected, xy: Floats) -> Floats:
     if each.look.record.kind != "locations":
         return np.tile(each.score, (len(xy), 1))
     return log_density(xy, cloud.plume, each.ages, cloud.table)[1] @ each.chain
+
+
+def common_scores(
+    cloud: Cloud, expected: Sequence[Expected], entries: float
+) -> list[tuple[Indices, Floats]]:
+    """For each look, the paths of one common sample that it sees, and their scaled scores.
+
+    Two looks' scores have about the covariance Σ a bᵀ over the paths that they share. This serves
+    a search among thousands of looks, but misses what passes between windows that few of the paths
+    enter. The sample is sized to give about so many `entries` in all.
+    """
+    size = cloud.chain.shape[1]
+    seen = sum(each.count / (cloud.amount * each.detection or 1) for each in expected)
+    ages = np.unique([each.look.last for each in expected])
+    count = int(np.clip(min(entries / (size * seen + 1e-9), entries / len(ages)), 4000, 200_000))
+    paths = cloud.fly(np.tile(cloud.plume[:2], (count, 1)), 0, ages, np.random.default_rng(0))
+    order = np.argsort(paths.xy[..., 0], axis=1)
+    eastings, found = np.take_along_axis(paths.xy[..., 0], order, axis=1), []
+    for each in expected:
+        at, (west, _, east, _) = np.searchsorted(ages, each.look.last), each.look.outline.bounds
+        near = order[at, slice(*np.searchsorted(eastings[at], [west, east]))]
+        near = near[each.look.sees(paths.xy[at, near], paths.settled[near])]
+        scores = _scores(cloud, each, paths.xy[at, near])
+        found.append((near, _tamed(scores * each.detection * np.sqrt(cloud.amount / count), each)))
+    return found
+
+
+def _tamed(scores: Floats, each: Expected) -> Floats:
+    """Scores whose sample variance is nowhere above the true one, and fades if they are few.
+
+    That keeps every design's variance positive, and one stray path from passing for a correlation.
+    """
+    if not len(scores):
+        return scores
+    root = Spectrum.of(each.information).root
+    left, sizes, right = np.linalg.svd(scores @ root, full_matrices=False)
+    trust = np.sqrt(len(scores) / (len(scores) + 5))
+    return trust * (left * sizes.clip(max=1)) @ right @ root.T @ each.information

@@ -1,0 +1,83 @@
+"""A field sheet of particle records, where a window's locations take one row for each particle."""
+
+import numpy as np
+
+from ...solvers.errors import InputError
+from ..dispersal.particle_survey import ParticleSurvey, Sightings
+from ..landscape import Landscape
+from ..sites import Sites
+from .dates import Calendar
+from .observations import read_observations
+from .table import Table, read_table
+from .text import PathLike
+
+COLUMNS = ("particle_x", "particle_y")
+
+
+def read_sightings(
+    path: PathLike,
+    survey: ParticleSurvey,
+    candidates: Sites | None = None,
+    landscape: Landscape | None = None,
+    *,
+    calendar: Calendar | None = None,
+) -> Sightings:
+    """Read a sheet as `read_observations` does, with the columns ``particle_x`` and ``particle_y``.
+
+    Where the `survey` records locations, the rows with one site and time are one visit. Each has a
+    particle's place in the map's coordinates and the value 1, or the value 0 if there were none.
+    """
+    seen, table = (
+        read_observations(path, candidates, landscape, calendar=calendar),
+        read_table(path),
+    )
+    visits, position = seen.visits, {table.where(row): row for row in range(len(table))}
+    rows, places = np.array([position[row] for row in seen.rows]), _places(table)
+    placed = np.isfinite(places).sum(axis=1) > 0
+    table.require(np.isin(np.arange(len(table)), rows) | ~placed, "value", "1, beside a particle")
+    table, places, placed = table.take(rows), places[rows], placed[rows]
+    kinds = np.array([survey.record_of(str(name)).kind for name in visits.sites.samplers])
+    located = kinds[visits.site] == "locations"
+    for faulty, problem in [
+        (placed & ~located, "found a particle's place, but this sampler records no locations"),
+        (placed & (seen.values != 1), "expected the value 1 beside a particle's place"),
+        (
+            located & (seen.values != 0) & np.isnan(places).any(axis=1),
+            "expected a row for each particle, with particle_x, particle_y and the value 1",
+        ),
+    ]:
+        if faulty.any():
+            raise InputError(f"{table.where(int(faulty.argmax()))}: {problem}")
+    apart = np.where(located, -1, np.arange(len(located)))
+    keys = np.column_stack([visits.site, visits.start, visits.end, apart])
+    _, first, group = np.unique(keys, axis=0, return_index=True, return_inverse=True)
+    leader, first = first[group.ravel()], np.sort(first)
+    for faulty, problem in [
+        (visits.effort != visits.effort[leader], "expected one effort for all rows of a visit"),
+        (
+            located & ~placed & np.isin(leader, leader[placed]),
+            "found the value 0, but other rows have particles in this window at this time",
+        ),
+    ]:
+        if faulty.any():
+            raise InputError(f"{table.where(int(faulty.argmax()))}: {problem}")
+    merged, points = visits.take(first), []
+    for row, look in zip(first, survey.looks(merged), strict=True):
+        own = np.flatnonzero(placed & (leader == row))
+        if (stray := own[look.strays(places[own])]).size:
+            west, south, east, north = look.outline.bounds
+            raise InputError(
+                f"{table.where(stray[0])}: the particle at {tuple(places[stray[0]].tolist())} is "
+                f"outside its window, which spans x = {west:.10g} to {east:.10g} and "
+                f"y = {south:.10g} to {north:.10g} on the map"
+            )
+        points.append(places[own] if located[row] else None)
+    values = np.bincount(leader, seen.values)[first].astype(float)
+    return Sightings(merged, values, tuple(seen.rows[row] for row in first), seen.missed, points)
+
+
+def _places(table: Table) -> np.ndarray:
+    blank = np.full(len(table), np.nan)
+    return np.column_stack(
+        [table.numbers(name, missing=True) if table.has(name) else blank for name in COLUMNS]
+    )
