@@ -87,6 +87,8 @@ def approximate_design(
     >>> best.support.tolist(), best.weights[best.support].round(3).tolist()
     ([0, 10, 20], [0.25, 0.5, 0.25])
     """
+    if information.alone is not information:
+        raise InputError("an approximate design needs independent observations; use optimize")
     if sites is None and information.prior.any():
         raise InputError("with prior information the best weights depend on the effort; give sites")
     size = 1.0 if sites is None else float(finite(sites, "sites"))
