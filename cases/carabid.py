@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from ..doe import (
+    CheckResult,
     Plan,
     Study,
     load_study,
@@ -72,6 +73,13 @@ draws = 10                # average over the ranges; without this line, design f
 base_camp = [0, 0]
 seed = 1
 compare = { "three to a field" = "clustered.csv" }
+
+[fit]
+bounds = "signs"          # estimates may leave the ranges above, but stay positive
+
+[check]
+rivals = ["random", "three to a field"]
+effects = { "crop over grassland" = "r_c - r_g" }
 """
 CLUSTERED = "three to a field"
 
@@ -118,7 +126,22 @@ def run(out: Path, data: Path | None = None, *, quick: bool = False) -> None:
     _draw(study, local, average, out)
     figures = summary("local", local) | summary("average", average)
     figures["clustered_efficiency"] = rival(average, CLUSTERED).efficiency
-    write_case(out, figures)
+    check = study.check(average, replicates=8 if quick else 200)
+    check.write(out / "check")
+    write_case(out, figures | _checked(check))
+
+
+def _checked(check: CheckResult) -> dict[str, float]:
+    """What the simulated surveys gave, for case.json."""
+    best, rivals = check.design, check.rivals
+    figures = {"generalised_variance_ratio": check.generalised_variance_ratio(CLUSTERED)}
+    designs = {"optimal": best, "random": rivals["random"], "clustered": rivals[CLUSTERED]}
+    for name, found in designs.items():
+        figures[f"coverage_{name}"] = float(np.mean(list(found.coverage.values())))
+        figures[f"failed_fits_{name}"] = found.failed
+    for name, error in best.promise.standard_errors.items():
+        figures[f"spread_over_promise_{name}"] = best.spread[name] / error
+    return figures
 
 
 def _draw(study: Study, local: Plan, average: Plan, out: Path) -> None:

@@ -28,7 +28,7 @@ COVARIATES = ("forest", "agri", "alti", "halt", "road")
 FIRST, LAST_FITTED, LAST, CELL = 1994, 2012, 2016, 10_000
 
 STUDY = """\
-# Wolves on 10 km cells. Time is the winter's year; u is 1 at capacity in an average cell.
+# Wolves on 10 km cells. Time is the winter's year; u is a relative density.
 format = 1
 title = "Wolves in France"
 
@@ -46,21 +46,22 @@ founders = "founders.tif"
 [model]
 start_time = 1994
 diffusion = "1e6 * D"     # D is in km² a year
-reaction = "r * u * (1 - u / exp(k_forest*forest + k_agri*agri + k_alti*alti + k_halt*halt))"
+# Logistic growth. The habitat sets both rate and capacity; where they are negative it is a sink.
+reaction = "(r + r_forest * forest + r_agri * agri + r_alti * alti + r_halt * halt - u) * u"
 initial = "start * founders"
 
 [parameters]
-D = { value = 50, min = 1, max = 1000 }
-r = { value = 0.4, min = 0.01, max = 2 }
-start = { value = 1, min = 0.01, max = 100 }
-k_forest = { value = 0, min = -2, max = 2 }
-k_agri = { value = 0, min = -2, max = 2 }
-k_alti = { value = 0, min = -2, max = 2 }
-k_halt = { value = 0, min = -2, max = 2 }
-detect = { value = -2, min = -8, max = 2 }
-d_road = { value = 0, min = -2, max = 2 }
+D = { value = 50, min = 1, max = 500, prior = "log-uniform" }
+r = { value = 0.3, min = -4, max = 2 }
+start = { value = 1, min = 0.01, max = 20, prior = "log-uniform" }
+r_forest = { value = 0, min = -1, max = 5 }
+r_agri = { value = 0, min = -3, max = 3 }
+r_alti = { value = 0, min = -3, max = 3 }
+r_halt = { value = 0, min = -1, max = 1 }
+detect = { value = -2, min = -6, max = 0 }
+d_road = { value = 0, min = -1, max = 1 }
 d_effort = { value = 0.5, min = 0, max = 2 }
-stray = { value = 0.01, min = 1e-5, max = 0.5 }   # wanderers, far from any pack
+stray = { value = 0.05, min = 1e-4, max = 1, prior = "log-uniform" }   # wanderers, far from packs
 
 [observation]             # detected or not, from December to March
 family = "bernoulli"
@@ -82,8 +83,8 @@ times = [2012, 2016]
 """
 
 
-def _write_study(folder: Path, data: Path | None) -> Path:
-    """The study, with the winters to fit in early.csv and the others in late.csv."""
+def _write_data(folder: Path, data: Path | None) -> None:
+    """The maps and cells, with the winters to fit in early.csv and the others in late.csv."""
     if data is None or not all((data / name).is_file() for name in ("cells.csv", "surveys.csv")):
         raise InputError("the wolf case needs --data: a folder with cells.csv and surveys.csv")
     cells, surveys = read_table(data / "cells.csv"), read_table(data / "surveys.csv")
@@ -106,8 +107,6 @@ def _write_study(folder: Path, data: Path | None) -> Path:
     for name, part in (("early", year <= LAST_FITTED), ("late", year > LAST_FITTED)):
         part &= year > FIRST  # that winter has set the start
         write_table(folder / f"{name}.csv", {key: column[part] for key, column in sheet.items()})
-    (folder / "study.toml").write_text(STUDY, "utf-8")
-    return folder / "study.toml"
 
 
 def _regression(study: Study, early: Observations, late: Observations) -> np.ndarray:
@@ -153,10 +152,10 @@ def _scores(name: str, chance: np.ndarray, seen: np.ndarray) -> dict[str, float]
 def run(out: Path, data: Path | None = None, *, quick: bool = False) -> None:
     """Fit up to 2012, score the forecast for 2013 to 2016, then design the winter of 2017."""
     folder = out / "study"
-    study = load_study(path := _write_study(folder, data))
-    if quick:
-        path.write_text(STUDY.replace("[fit]", "[fit]\nstarts = 1"), "utf-8")
-        study = load_study(path).with_settings(prove=False)
+    text = STUDY.replace("[fit]", "[fit]\nstarts = 1") if quick else STUDY
+    _write_data(folder, data)
+    (folder / "study.toml").write_text(text, "utf-8")
+    study = load_study(folder / "study.toml").with_settings(prove=not quick)
     early, late = (
         read_observations(folder / name, study.candidates, study.landscape)
         for name in ("early.csv", "late.csv")
@@ -174,12 +173,10 @@ def run(out: Path, data: Path | None = None, *, quick: bool = False) -> None:
         figures |= _scores(name, chance, late.values)
     for name, value in first.estimates.items():
         figures |= {name: value, f"{name}_se": first.standard_errors[name]}
-    figures["front_km_a_year"], figures["front_km_a_year_se"] = first.derived("2 * sqrt(r * D)")
 
-    path.write_text(
-        path.read_text("utf-8").replace("[fit]", '[fit]\nearlier = "early.csv"'), "utf-8"
-    )
-    whole = load_study(path).fit(folder / "late.csv")
+    pooled = STUDY.replace("[fit]", '[fit]\nstarts = 1\nearlier = "early.csv"')
+    (folder / "all_winters.toml").write_text(pooled, "utf-8")
+    whole = load_study(folder / "all_winters.toml").after(first).fit(folder / "late.csv")
     whole.write(out / "fit_all_winters")
     usual = np.median(late.visits.effort[late.visits.end == LAST])
     plan = replace(study, visits=replace(study.visits, effort=usual)).after(whole).design()

@@ -12,6 +12,7 @@ from .grid import Floats
 from .kernel import Kernel
 from .schemes import MOST_STAGES, RK4, Scheme, chebyshev, chebyshev_stages
 from .sweep import sweep
+from .work import spend
 
 MOST_STEPS = 200_000
 _NO_STEP = RK4._replace(stages=np.zeros((0, 6)))
@@ -162,6 +163,7 @@ class Stepper:
             self._work = _zeros(2 * needed, self._work.shape[1])
         self._clock[:2] = self.time, step
         self.evaluations += len(scheme.stages)
+        spend(len(scheme.stages))
         return sweep(
             self.kernel.function.address,
             scheme.stages,

@@ -2,11 +2,15 @@
 
 import doctest
 import importlib
+import json
 import re
 import shlex
 from pathlib import Path
+from xml.etree import ElementTree
 
+import pyproj
 import pytest
+import rasterio
 from click.testing import CliRunner
 from fieldplan.cli import main
 
@@ -15,6 +19,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 SOURCES = [
     p for top in ("solvers", "models", "doe", "cases") for p in sorted((ROOT / top).rglob("*.py"))
 ]
+TUTORIAL = ROOT / "docs" / "tutorial.md"
 BLOCK = re.compile(r"^```(\w+)\n(.*?)^```$", re.DOTALL | re.MULTILINE)
 
 
@@ -28,9 +33,7 @@ def examples(page):
     return [b for b in blocks if b[0] in ("python", "console") or b[1].startswith("# file: ")]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=named)
-def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def follow(page):
     names = {"__name__": "__main__"}
     for language, text in examples(page):
         if text.startswith("# file: "):
@@ -42,6 +45,35 @@ def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch):
             for line in re.findall(r"^\$ fieldplan (.*)", text, re.MULTILINE):
                 outcome = CliRunner().invoke(main, shlex.split(line), catch_exceptions=False)
                 assert outcome.exit_code == 0, outcome.stderr
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if examples(p) and p != TUTORIAL], ids=named)
+def test_the_examples_of_a_page_run_in_order(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    follow(page)
+
+
+def test_the_tutorial_puts_its_waypoints_where_they_belong(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    follow(TUTORIAL)
+    rows = [line.split(";") for line in Path("pièges.csv").read_text("cp1252").splitlines()[2:]]
+    typed = {name: [float(n.replace(",", ".")) for n in place] for name, *place in rows}
+    plan = json.loads(Path("plan/result.json").read_text())
+    on_map = {site["id"]: (site["x"], site["y"]) for site in plan["sites"]}
+    waypoints = ElementTree.parse("plan/sites.gpx").findall("{*}wpt")
+    places = {w.findtext("{*}name"): [float(w.get("lon")), float(w.get("lat"))] for w in waypoints}
+    assert len(on_map) == 8 and on_map.keys() <= places.keys()
+    project = pyproj.Transformer.from_crs(4326, 2154, always_xy=True).transform
+    with rasterio.open("cover.tif") as cover:
+        assert cover.width != cover.height
+        for name, xy in on_map.items():
+            assert places[name] == pytest.approx(typed[name], abs=1e-7)
+            assert project(*places[name]) == pytest.approx(xy, abs=0.02)
+            assert next(cover.sample([xy]))[0] != cover.nodata
+    fit, following = (json.loads(Path(p).read_text()) for p in ("fit/fit.json", "next/result.json"))
+    for name, error in fit["standard_errors"].items():
+        assert abs(fit["estimates"][name] - plan["values"][name]) < 4 * error
+        assert following["standard_errors"][name] < error
 
 
 @pytest.mark.parametrize("page", PAGES, ids=named)

@@ -1,11 +1,14 @@
 """A likelihood as a surface for the optimiser: a vector of parameters inside bounds."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...solvers.errors import SolverError
 from ...solvers.grid import Floats
 from ...solvers.optimiser import Local, Minimum, minimise
+from ...solvers.work import limited_work
 from ..families import NegativeBinomial
 from ..parameters import best_guess, estimated
 from .accuracy import sharpened, signal_to_noise, tolerance_of, with_tolerance
@@ -18,12 +21,17 @@ LARGEST_SIZE = 1e6
 
 @dataclass(frozen=True, eq=False)
 class Surface:
-    """The negative log-likelihood. `signal` turns the solver's error into standard errors."""
+    """The negative log-likelihood.
+
+    `signal` turns the solver's error into standard errors. A point that takes the solver more than
+    `most_work` counts as one where the model has no solution.
+    """
 
     likelihood: Likelihood
     lower: Floats
     upper: Floats
     signal: float = 1.0
+    most_work: float = np.inf
 
     @classmethod
     def of(cls, likelihood: Likelihood, bounds: Bounds) -> "Surface":
@@ -58,7 +66,12 @@ class Surface:
         given = self.likelihood
         signal = signal_to_noise(given.model, given.visits, given.observed, self.values(point))
         model = sharpened(given.model, signal)
-        return replace(self, likelihood=replace(given, model=model), signal=signal)
+        if model is given.model and self.most_work < np.inf:
+            return replace(self, signal=signal)
+        with limited_work() as work, suppress(SolverError):
+            model.predict(self.values(point), given.visits)
+        likelihood, most = replace(given, model=model), 50 * work.done + 10_000
+        return replace(self, likelihood=likelihood, signal=signal, most_work=most)
 
     def rough(self) -> "Surface":
         """Solved only finely enough to tell one summit from another."""
@@ -69,7 +82,8 @@ class Surface:
         )
 
     def at(self, point: Floats) -> Evaluation:
-        with np.errstate(all="ignore"):  # the optimiser steps back from what is not finite
+        # The optimiser steps back from what is not finite.
+        with np.errstate(all="ignore"), limited_work(self.most_work):
             return self.likelihood.at(self.values(point))
 
     def descend(
