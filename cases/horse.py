@@ -74,6 +74,9 @@ criterion = "D"
 draws = 10                    # average over the ranges; without this line, design for the values
 base_camp = [0, 0]
 seed = 1
+
+[fit]
+bounds = "signs"              # estimates may leave the ranges above, but stay positive
 """
 
 

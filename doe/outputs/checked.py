@@ -116,7 +116,7 @@ class CheckResult:
         }
         if sizes:
             each = joined([f"{number(size)} ({name})" for name, size in sizes.items()])
-            summary.append(f"Taking the parameters together, rivals' errors are larger by {each}.")
+            summary.append(f"Rivals' errors, all parameters together, are {each} times as large.")
         tables = [_table(self.design), *([self._power()] if self.design.power else [])]
         return title, [*summary, *self.statements], tables, self.warnings
 

@@ -120,6 +120,8 @@ class Plan:
         For each site's id, the best candidates to use in its place, best first.
     optimum
         Where the plan scores a design of the user's, the optimal design of the same size.
+    own_sites
+        Whether any site is not a candidate of the study, so that the field sheet needs its shape.
     statements, extra
         Further sentences for the summary, and further fields for result.json.
     sheet_columns
@@ -153,6 +155,7 @@ class Plan:
     replacements: Mapping[str, Sequence[Replacement]] = field(default_factory=dict)
     effort_curve: EffortCurve | None = None
     optimum: Alternative | None = None
+    own_sites: bool = False
     statements: Sequence[str] = ()
     extra: Mapping[str, Any] = field(default_factory=dict)
     sheet_columns: Sequence[str] = ()

@@ -87,6 +87,10 @@ def field_sheet(plan: Plan, values: Floats | None = None) -> Columns:
     place, visits = place[rows], visits.take(rows)
     columns: Columns = {"id": [sites.ids[i] for i in place]}
     columns["x"], columns["y"] = sites.xy[place].T.tolist()
+    if plan.own_sites and not sites.is_trap.all():
+        columns["wkt"] = shapely.to_wkt(sites.shapes[place], rounding_precision=-1).tolist()
+        if sites.is_transect.any():
+            columns["width"] = np.where(sites.is_transect, sites.widths, np.nan)[place].tolist()
     if crew_of := crews(plan):
         columns["crew"] = [crew_of[i] for i in place]
     if any(sites.samplers):

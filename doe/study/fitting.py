@@ -177,14 +177,10 @@ def _forecasts(study: Study, fit: Fit, times: Sequence[float]) -> list[FittedMap
     except SolverError as error:
         warn(f"there is no forecast: {error}")
         return []
-    return [
-        FittedMap(
-            name=f"forecast_{when:.12g}",
-            title=f"Density on {study.calendar.text(when)}"
-            if study.calendar
-            else f"Density at time {when:.12g}",
-            values=density,
-            standard_errors=error,
-        )
-        for when, density, error in zip(times, *found, strict=True)
-    ]
+    maps = []
+    for when, density, error in zip(times, *found, strict=True):
+        text = study.calendar.text(when) if study.calendar else f"{when:.12g}"
+        name = "forecast_" + text.replace(":", "").replace(" ", "T")
+        title = f"Density {'on' if study.calendar else 'at time'} {text}"
+        maps.append(FittedMap(name=name, title=title, values=density, standard_errors=error))
+    return maps

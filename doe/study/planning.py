@@ -68,6 +68,7 @@ def _plan(study: Study, own: PathLike | Sites | None, run: Run) -> Plan:
         criterion=choice.criterion.name,
         warnings=list(dict.fromkeys([*study.warnings, *doubts])),
         seconds=seconds,
+        own_sites=bool(indices.max() >= choosable),
         **details,
     )
 

@@ -16,7 +16,10 @@ def simulate_study(study: Study, design: PathLike | Plan, *, seed: int = 0) -> S
     inference = study.inference or Independent(study.model, study.parameters)
     with study.document.at(""):
         values = inference.simulate(study.values, visits, np.random.default_rng(seed))
+    planned = dict(zip(study.candidates.ids, study.candidates.shapes, strict=True))
+    sites = zip(visits.sites.ids, visits.sites.shapes, strict=True)
     sheet = Plan(
+        own_sites=any(planned.get(name) != shape for name, shape in sites),
         sites=visits.sites,
         visits=visits,
         parameters={},

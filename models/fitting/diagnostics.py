@@ -21,7 +21,8 @@ class Diagnosis(NamedTuple):
 def diagnose(likelihood: Likelihood, mean: Floats, values: Values, seed: int = 0) -> Diagnosis:
     """Quantile residuals, the ratio of observed to modelled variance, and what looks wrong."""
     observed, names = likelihood.observed, estimated(likelihood.parameters)
-    shares = np.random.default_rng(seed).uniform(size=len(mean))
+    # A stream apart from the one that may have simulated these data with the same seed.
+    shares = np.random.default_rng(seed).spawn(1)[0].uniform(size=len(mean))
     residuals, tails = np.zeros(len(mean)), np.ones(len(mean))
     ratios, warnings = [], []
     for family, rows in likelihood.model.families(likelihood.visits):

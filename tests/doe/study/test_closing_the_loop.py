@@ -205,3 +205,14 @@ def test_a_fit_that_cannot_be_a_prior_is_refused(season, command, tmp_path, chan
     content = load_study("study.toml").fit("sheet.csv").write("fit") and read("fit/fit.json")
     (tmp_path / "bad.json").write_text(json.dumps(content | change))
     assert message in command("design study.toml --prior bad.json --out next", 2)
+
+
+def test_transects_of_the_users_own_come_back_whole(meadow_file, command, tmp_path):
+    meadow_file(QUICK, ('file = "candidates.csv"', "spacing = 20\nwidth = 0.1"))
+    (tmp_path / "own.csv").write_text("id,x0,y0,x1,y1\nA,5,5,70,30\nB,90,10,150,90\n")
+    command("evaluate study.toml own.csv --out own")
+    command("simulate study.toml --design own --out sheet.csv")
+    assert rows_of("own/field_sheet.csv")[0]["wkt"] == rows_of("sheet.csv")[0]["wkt"]
+    sites = load_study("study.toml").fit("sheet.csv").observations.visits.sites
+    assert sorted(sites.lengths) == pytest.approx([np.hypot(65, 25), 100])
+    assert sites.widths.tolist() == [0.1, 0.1]
