@@ -28,14 +28,14 @@ def cell_weights(sites: Sites, landscape: Landscape) -> csr_array:
         return entry[1]
     grid, traps = landscape.grid, np.flatnonzero(sites.is_trap)
     parts = [_bilinear(traps, sites.xy[traps], landscape)]
-    for site in np.flatnonzero(~sites.is_trap):
+    for site in np.flatnonzero(~sites.is_trap).tolist():
         cells, areas = _overlaps(footprint(sites, site), grid)
         parts.append((np.full(len(cells), site), cells, areas * landscape.inside.flat[cells]))
     site, cell, weight = (np.concatenate(column) for column in zip(*parts, strict=True))
     weights = csr_array((weight, (site, cell)), shape=(len(sites), grid.size))
     weights.eliminate_zeros()
     if len(empty := np.flatnonzero(np.diff(weights.indptr) == 0)):
-        names = listed(sites.ids[site] for site in empty)
+        names = listed(sites.ids[site] for site in empty.tolist())
         raise InputError(f"site {names} lies outside the map, or on cells with no data")
     _known[sites] = landscape, weights
     return weights
@@ -66,7 +66,7 @@ def _bilinear(site: Indices, xy: Floats, landscape: Landscape) -> Entries:
 def _overlaps(shape: shapely.Geometry, grid: Grid) -> tuple[Indices, Floats]:
     """The cells that a polygon touches, and its area in each, by halving blocks of cells."""
     shapely.prepare(shape)
-    west, south, east, north = shape.bounds
+    west, south, east, north = shapely.bounds(shape)
     (top, bottom), (left, right) = grid.cell_of([west, east], [north, south])
     size = 1 << int(max(bottom - top, right - left)).bit_length()
     row, column = np.array([top]), np.array([left])
@@ -83,4 +83,4 @@ def _overlaps(shape: shapely.Geometry, grid: Grid) -> tuple[Indices, Floats]:
     areas = np.full(len(boxes), grid.cell_area)
     cut = ~shapely.contains(shape, boxes)
     areas[cut] = shapely.area(shapely.intersection(shape, boxes[cut]))
-    return row * grid.columns + column, areas
+    return np.asarray(row * grid.columns + column, np.intp), areas

@@ -61,9 +61,9 @@ class Sites:
         self._require(~self.is_transect | (self.lengths > 0), "a transect needs two distinct ends")
         self._require(shapely.is_valid(shapes), "the outline crosses itself")
 
-    def _require(self, good: Flags, cause: str) -> None:
+    def _require(self, good: Any, cause: str) -> None:
         if not good.all():
-            raise InputError(f"site {listed(self.ids[i] for i in np.flatnonzero(~good))}: {cause}")
+            raise InputError(f"site {listed(np.array(self.ids)[~good])}: {cause}")
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -115,7 +115,7 @@ class Sites:
         """The sites at these distinct positions, or where these flags are true."""
         which = np.arange(len(self))[np.asarray(indices) if np.size(indices) else slice(0)]
         columns = {name: np.asarray(column)[which] for name, column in self.attributes.items()}
-        ids = [self.ids[i] for i in which]
+        ids = [self.ids[i] for i in which.tolist()]
         return Sites(ids, self.shapes[which], self.widths[which], self.samplers[which], columns)
 
 

@@ -44,7 +44,7 @@ def starting_fields(
     fields = field_with_derivatives(initial, landscape, values, estimate)
     for release in releases:
         fields += _released(release, landscape, values, estimate)
-    good = np.isfinite(fields).all(axis=0)
+    good = np.asarray(np.isfinite(fields).all(axis=0))
     require_everywhere(good, fields[0], landscape, "the initial density must be a finite number")
     require_everywhere(fields[0] >= 0, fields[0], landscape, "the initial density is negative")
     return fields

@@ -128,7 +128,7 @@ class SurveyModel:
 def _within_limits(found: Floats, family: Family, visits: Visits) -> Floats:
     """Refuse an impossible mean, and move one that is out by solver error alone to its limit."""
     mean, (low, high) = found[:, 0], family.limits
-    finite = np.isfinite(found).all(axis=1)
+    finite = np.asarray(np.isfinite(found).all(axis=1))
     slack = 1e-6 * abs(mean[finite]).max(initial=0)
     if (bad := ~finite | (mean < low - slack) | (mean > high + slack)).any():
         row = int(bad.argmax())

@@ -76,7 +76,7 @@ def minimise(
         least, most = low - point, high - point
         step = _bounded_step(bend, local.gradient, held_at(point, local), damping, least, most)
         trial = np.where(step >= most, high, np.where(step <= least, low, point + step))
-        return trial, -local.gradient @ step - 0.5 * step @ bend @ step
+        return trial, float(-local.gradient @ step - 0.5 * step @ bend @ step)
 
     while True:
         held = held_at(point, here)
@@ -93,7 +93,7 @@ def minimise(
         gain = -np.inf if there is None else here.value - there.value
         if there is not None and abs(gain) <= max(noise, 1e-13 * abs(here.value)):
             # The values cannot resolve so small a change, but the exact gradients can.
-            gain = -0.5 * (here.gradient + there.gradient) @ (trial - point)
+            gain = -0.5 * float((here.gradient + there.gradient) @ (trial - point))
         elif there is not None and there.curvature is not None and -30 * expected < gain <= 0:
             # A straight step climbs the wall of a curved valley. Rather than shorten it, come down
             # again by a step that is too damped to move along the valley.

@@ -28,7 +28,7 @@ def record(
     weights, node, start, end = probes
     fields, pitch = stepper.current.shape[2:]
     row, column = np.divmod(weights.indices.astype(np.intp), stepper.columns)
-    sums = node, weights.indptr.astype(np.intp), row * fields * pitch + column, weights.data
+    sums: Any = node, weights.indptr.astype(np.intp), row * fields * pitch + column, weights.data
     totals = np.zeros((len(node), fields))
     last = float(end.max(initial=stepper.time))
     stops = np.unique(np.concatenate([[stepper.time], start, end]))

@@ -46,7 +46,7 @@ def sweep(
     # The bits of a magnitude sort as it does, with NaN on top, and integer maxima vectorise.
     largest, radius = sizes.view(np.int64), np.int64(0)
 
-    def row_at(stage: int, row: int) -> int:
+    def row_at(stage: int, row: int) -> int | np.int64:
         if row < 0 or row >= rows or stage < 0:
             return zeros_at
         if stage == 0:

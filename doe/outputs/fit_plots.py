@@ -34,7 +34,9 @@ def plot_quantiles(fit: Fit, ax: Axes | None = None) -> Axes:
     ax, found = axes_or_new(ax), np.sort(_residuals(fit))
     count = len(found)
     expected = special.ndtri((np.arange(count) + 0.5) / count)
-    ranks = np.unique((special.ndtr(np.linspace(*expected[[0, -1]], 200)) * count).astype(int))
+    ranks = np.unique(
+        (special.ndtr(np.linspace(expected[0], expected[-1], 200)) * count).astype(int)
+    )
     band = special.ndtri(special.betaincinv(ranks + 1, count - ranks, [[0.025], [0.975]]))
     ax.fill_between(expected[ranks], *band, color="0.88", lw=0)
     ax.axline((0, 0), slope=1, color="0.4", lw=1)

@@ -104,5 +104,5 @@ def _predictions(study: Study, draws: list[Values], run: Run) -> Floats:
     if name == "G":
         return jacobians
     # The mean variance depends on the points only through JᵀJ, so p rows can stand for them all.
-    factors = np.linalg.qr(jacobians, mode="r")
+    factors = np.asarray(np.linalg.qr(jacobians, mode="r"))
     return factors * np.sqrt(factors.shape[1] / len(xy))

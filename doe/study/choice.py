@@ -64,11 +64,11 @@ def in_visiting_order(
     order = np.concatenate([tour.order for tour in tours]).astype(np.intp)
     walks = [
         Walk(
-            order=[ids[site] for site in tour.order],
+            order=[ids[int(site)] for site in tour.order],
             length=tour.length,
             path=tour.path,
             backwards=[
-                ids[site] for site in np.asarray(tour.order)[np.flatnonzero(tour.backwards)]
+                ids[int(site)] for site in np.asarray(tour.order)[np.flatnonzero(tour.backwards)]
             ],
         )
         for tour in tours

@@ -40,7 +40,7 @@ def site_values(study: Study, sites: Sites, formula: Formula) -> Floats:
     known = {"length": sites.lengths, **at_sites(root, sites, study.landscape), **study.values}
     found = np.broadcast_to(evaluate([root], known)[0], len(sites)).astype(float)
     if (bad := ~(np.isfinite(found) & (found >= 0))).any():
-        site = bad.argmax()
+        site = int(bad.argmax())
         raise InputError(f"found {found[site]:g} at site {sites.ids[site]}; expected 0 or more")
     return found
 

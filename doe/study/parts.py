@@ -90,7 +90,7 @@ def parameters_of(
                 raise InputError("this name is taken by a layer, a class coefficient or the effort")
             if not (is_number(given) or isinstance(given, dict)):
                 raise InputError(f"found {given!r}; expected a number or {{ value, min, max }}")
-        if is_number(given):
+        if not isinstance(given, dict):
             parameters[name] = float(given)
             continue
         table = document.check(ParameterTable, given, f"{key}.{name}")

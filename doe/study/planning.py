@@ -87,7 +87,7 @@ def _with_designs(
                 study.document.inputs.update(file_hashes(Path(source), os.path.basename(source)))
         known = {site: position for position, site in enumerate(sites.ids)}
         places = np.array([known.get(site, -1) for site in own.ids])
-        for new in np.flatnonzero(places >= 0):
+        for new in np.flatnonzero(places >= 0).tolist():
             if not sites.shapes[places[new]].equals_exact(own.shapes[new], 1e-9):
                 # The id stays with the user's site, whose plan or comparison this is.
                 ids = [f"{s} (candidate)" if s == own.ids[new] else s for s in sites.ids]

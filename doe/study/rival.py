@@ -65,11 +65,11 @@ def discrimination(study: Study, draws: Sequence[Values], run: Run) -> dict[str,
         def misfit(point: Floats) -> Local:
             mean, jacobian = predict(point)
             gap, weighted = mean - truth, jacobian.T * weights
-            return Local(weights @ gap**2 / 2, weighted @ gap, weighted @ jacobian)
+            return Local(float(weights @ gap**2) / 2, weighted @ gap, weighted @ jacobian)
 
         point = start
         if names:
-            size = weights @ truth**2
+            size = float(weights @ truth**2)
             best = minimise(misfit, start, lower, upper, tolerance=1e-12 * size, noise=1e-7 * size)
             point = best.point
             if not best.converged:

@@ -43,7 +43,7 @@ def family_of(table: ObservationTable, parameters: Parameters) -> Family:
             raise InputError(
                 f"{key}: no parameter is called {given!r}{did_you_mean(given, parameters)}"
             )
-        if given is not None and not best_guess(parameters).get(given, given) > 0:
+        if given is not None and not float(best_guess(parameters).get(given, given)) > 0:
             raise InputError(f"{key}: found {given!r}; expected a positive value")
     return family(*([getattr(table, needed)] if needed else []))
 
