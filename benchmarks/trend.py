@@ -1,7 +1,8 @@
-"""The Gompertz model: a fit at the size of Seye (2022), and the coverage of the trend's interval."""
+"""The Gompertz model: a fit at the size of Seye (2022), and the coverage of its intervals."""
 
 import numpy as np
 from fieldplan.cases.flora import PLOTS, TRUTH, inventory
+from fieldplan.models import Gompertz, Laplace, MaternMesh, Parameter, replicate, traps
 from fieldplan.solvers import run_each
 from measure import QUICK, peak_megabytes, show, timed
 
@@ -42,6 +43,23 @@ def coverage() -> None:
     show("  its standard error, root mean square", np.mean(errors**2) ** 0.5, "a year")
 
 
+def occupancy() -> None:
+    """The hardest case for the approximation: imperfect detection and large plot effects."""
+    model = Gompertz(MaternMesh.grid((0, 0, 6, 6), spacing=1), detection="logistic(d)")
+    sites = traps(np.random.default_rng(0).uniform(0, 6, (200, 2)))
+    free = {"alpha": -0.5, "trend": -0.05, "sigma_E": 0.6, "sigma_plot": 1.7, "d": 0.2}
+    truth = free | {"rho": 0.3, "range": 3, "sigma_O0": 0.5}
+    laplace = Laplace(model, truth | {name: Parameter(value) for name, value in free.items()})
+    visits, count = model.visits(sites, range(8), days=(1, 1, 1)), 4 if QUICK else 200
+    found = replicate(laplace, truth, tuple(free), visits, count, cache=False)
+    show(f"occupancy with plot effects, {count} simulations: coverage", found.coverage["trend"])
+    show("  spread of the trend", found.spread["trend"], "a year")
+    show("  as promised by the design", found.promise.standard_errors["trend"], "a year")
+    show("  as reported by the fits, median", np.nanmedian(found.standard_errors[:, 1]), "a year")
+    show("  mean of sigma_E", 0.6 + found.bias["sigma_E"], "", "0.6")
+
+
 if __name__ == "__main__":
     full_size()
     coverage()
+    occupancy()

@@ -94,8 +94,8 @@ def _write_study(folder: Path, source: Path, quick: bool) -> Path:
     write_table(folder / "squares.csv", squares)
     write_table(folder / "detections.csv", squares | visits)
     points = shapely.multipoints(np.column_stack([squares["x"], squares["y"]]))
-    outline = shapely.concave_hull(points, 0.15).buffer(6000)
-    (folder / "outline.geojson").write_text(shapely.to_geojson(outline), "utf-8")
+    outline = shapely.buffer(shapely.concave_hull(points, 0.15), 6000)
+    (folder / "outline.geojson").write_text(str(shapely.to_geojson(outline)), "utf-8")
     text = STUDY.format(spacing=40000 if quick else 10000, per_year=10 if quick else 50)
     (folder / "study.toml").write_text(text, "utf-8")
     return folder / "study.toml"

@@ -60,7 +60,7 @@ rho = 0.5                 # the memory from one year to the next
 range = 55
 sigma_E = { value = 0.15 }     # local change from year to year
 sigma_O0 = 0.3                 # lasting differences between regions
-sigma_plot = { value = 1 }     # and between neighbouring plots
+sigma_plot = { value = 0.8 }   # and between neighbouring plots
 
 [observation]
 family = "bernoulli"

@@ -53,7 +53,7 @@ def usual_patterns(count: int) -> Flags:
     """Sets of years to revisit a plot in: all, or for many years the regular ones and the ends."""
     t = np.arange(count)
     if count <= _EVERY_SUBSET:
-        sets = [chosen for size in t + 1 for chosen in combinations(t, size)]
+        sets = [chosen for size in range(count) for chosen in combinations(t, size + 1)]
         return np.array([np.isin(t, chosen) for chosen in sets])
     regular = [t % step == first for step in {1, 2, 3, 4, 5, count} for first in range(step)]
     ends = [

@@ -2,11 +2,12 @@
 
 A standard deviation is searched as a variance, so that it can reach zero exactly. α, r and the
 spreads of Ω₀ and Ω₁ are divided by 1 − ρ unless they have bounds of their own: the data fix these
-ratios, which would otherwise lie along a curved ridge.
+ratios, which would otherwise lie along a curved ridge. For the same reason α, r and φ together
+can give way to the mean of log Z in three years.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -56,6 +57,7 @@ class Coordinates:
     squares: frozenset[str] = frozenset()
     logarithms: frozenset[str] = frozenset()
     ratios: frozenset[str] = frozenset()
+    anchors: tuple[int, ...] = ()
 
     @classmethod
     def plain(cls, values: Values, names: Sequence[str]) -> Self:
@@ -70,6 +72,23 @@ class Coordinates:
         squares, logarithms = names & {*DEVIATIONS}, names & {"kappa", "range", sd}
         return cls(values, tuple(limits), squares, logarithms, frozenset(free) & {*_RATIOS})
 
+    def anchored(self, limits: Limits, years: Indices) -> Self:
+        """With the means of three `years` for α, r and φ, if these are all free."""
+        free = all(limits.get(name) == (-np.inf, np.inf) for name in self._path)
+        if not free or years[0] or len(years) < 3:
+            return self
+        # With an odd year in the middle, the three determine the path for any ρ.
+        return replace(self, anchors=(0, int(years[-1] - 1) // 2 | 1, int(years[-1])))
+
+    @property
+    def _path(self) -> tuple[str, str, str]:
+        return "alpha", "trend" if "trend" in self.values else "r", "phi"
+
+    def _basis(self, values: Mapping[str, Any]) -> Any:
+        """The means in the anchor years, for a unit of each of α, r and φ."""
+        units = ({**values, **{k: k == name for k in self._path}} for name in self._path)
+        return np.array([course(each, np.array(self.anchors)).mean for each in units]).T
+
     def point(self, values: Values) -> Floats:
         """The coordinates of these values."""
         found = []
@@ -78,7 +97,11 @@ class Coordinates:
             value /= 1 - values.get("rho", self.values["rho"]) if name in self.ratios else 1
             value = np.log(value) if name in self.logarithms else value
             found.append(value**2 if name in self.squares else value)
-        return np.array(found, float)
+        point = np.array(found, float)
+        if self.anchors:
+            places = [self.names.index(name) for name in self._path]
+            point[places] = self._basis(values) @ [values[name] for name in self._path]
+        return point
 
     def natural(self, point: Any) -> dict[str, Any]:
         """Every parameter's value at a point, which may be complex."""
@@ -92,6 +115,11 @@ class Coordinates:
             found[name] = np.exp(found[name]).item()
         for name in self.ratios:
             found[name] *= 1 - found["rho"]
+        if self.anchors:
+            means = [point[self.names.index(name)] for name in self._path]
+            found |= zip(
+                self._path, np.linalg.solve(self._basis(found), means).tolist(), strict=True
+            )
         return found
 
     def _nudged(self, point: Floats) -> list[dict[str, Any]]:

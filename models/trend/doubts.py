@@ -44,11 +44,20 @@ def about_setting(units: Units, values: Values, estimate: Collection[str]) -> It
             "with under three years of presence or absence for each plot, sigma_plot is poorly "
             "determined and the Laplace approximation underestimates it; consider fixing it."
         )
+    if "sigma_E" in estimate and units.occupancy and values.get("sigma_plot", 0) > 1:
+        yield (
+            "with presence or absence and large plot effects, the Laplace approximation tends to "
+            "underestimate sigma_E, and with it a fit's standard error of the trend; `check` "
+            "measures by how much."
+        )
 
 
 def about_collapse(names: Collection[str]) -> Iterator[str]:
     for name in names:
-        yield f"{name} has collapsed to zero: the data show {_MEANINGS[name]}."
+        yield (
+            f"{name} has collapsed to zero: the data show {_MEANINGS[name]}. The other standard "
+            "errors take it as zero; fix it at a likely value to see what that hides."
+        )
 
 
 def about_data(marginal: Marginal, here: Evaluation) -> Iterator[str]:

@@ -54,7 +54,10 @@ def maximise(
     lower, upper = (coordinates.point(end) for end in ends)
     # numpy and scipy each bring their own pool of threads, which spin against each other here.
     with threadpool_limits(1):
-        point, converged = _search(marginal, coordinates.point(values), lower, upper)
+        search = Marginal(units, observed, coordinates.anchored(limits, units.years))
+        point, converged = _search(search, search.coordinates.point(values), lower, upper)
+        held, marginal.start = (point <= lower) | (point >= upper), search.start
+        point = np.where(held, point, coordinates.point(search.coordinates.natural(point)))
         return _conclude(marginal, point, converged, limits, (lower, upper), thorough)
 
 
@@ -128,6 +131,11 @@ def _conclude(
     collapsed = held & [k in DEVIATIONS and values[k] <= 1.001 * LEAST_SIGMA_E for k in limits]
     curvature, free = marginal.curvature(here), np.flatnonzero(~collapsed)
     remarks = [*doubts.about_collapse(names[collapsed].tolist())]
+    if "rho" in limits and values["rho"] > 0.9:
+        remarks.append(
+            "rho is near 1, so the population is far from its long-run trend r/(1 - rho), which "
+            "the data can then say little about; consider fixing rho, or phi."
+        )
     nodes = pairs = None
     if thorough:
         remarks += doubts.about_setting(units, values, limits)

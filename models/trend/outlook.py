@@ -55,7 +55,9 @@ class Outlook:
 
             def likelihood(latent: Floats) -> Terms:
                 total, *slopes = evidence(latent[places])
-                return Terms(total, *(np.bincount(places, part, len(units)) for part in slopes))
+                every = np.zeros((3, len(units)))
+                every[:, places] = slopes
+                return Terms(total, *every)
 
             mode = find_mode(state.prior, state.mean, likelihood)
             self.latent, variances = mode.latent, mode.posterior.variances

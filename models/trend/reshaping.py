@@ -97,7 +97,7 @@ def from_wide(table: Table, headers: Headers) -> Table:
             cells.setdefault(role, []).extend("" if n != n else f"{n:.17e}" for n in numbers)
     gone = [header for roles in headers.values() for header in roles.values()]
     plots = with_columns(table, {}, gone).take(np.tile(np.arange(len(table)), len(headers)))
-    places = [f"{row}, column {r['value']!r}" for r in headers.values() for row in table.rows]
+    places = [f"{row} ({r['value']})" for r in headers.values() for row in table.rows]
     return replace(with_columns(plots, cells, ()), rows=places)
 
 
@@ -111,9 +111,15 @@ def from_long(table: Table, species: str, presence: bool) -> Table:
     if not ours.any():
         hint = did_you_mean(species, {name for name in names if not is_missing(name)})
         raise InputError(f"{table.name}: no row has the species {species!r}{hint}")
-    marks = ("id", "x", "y", "lon", "lat", "year", "time", "date", "visit")
-    labels = [table.text(name) for name in marks if table.has(name)]
-    labels += [table.text("day")] if "day" in map(key, table.headers) else []
+    marks = [*filter(table.has, ("id", "year", "x", "y", "lon", "lat", "time", "date", "visit"))]
+    marks += ["day"] if "day" in map(key, table.headers) else []
+    labels = [table.text(name) for name in marks]
+    for name, cells in zip(marks[1:], labels[1:], strict=True):
+        if "" in cells:  # a cell filled only in a visit's first row would split off an absence
+            owners = list(zip(*labels[: 1 if name == marks[1] else 2], strict=True))
+            filled = {owner for owner, cell in zip(owners, cells, strict=True) if cell}
+            good = [bool(c) or owner not in filled for owner, c in zip(owners, cells, strict=True)]
+            table.require(good, name, "what the plot's other rows have, repeated in every row")
     numbers: dict[tuple[str, ...], int] = {}
     visit = np.array([numbers.setdefault(row, len(numbers)) for row in zip(*labels, strict=True)])
     if not len(visit):

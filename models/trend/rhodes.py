@@ -59,7 +59,7 @@ class RhodesJonzen:
     def _weather(self, xy: ArrayLike) -> Floats:
         xy = np.asarray(xy, float).reshape(-1, 2)
         require_memory(32 * len(xy) ** 2, f"the correlations among {len(xy):,} sites")
-        return self.sigma**2 * self.gamma ** cdist(xy, xy)
+        return self.sigma**2 * np.power(self.gamma, cdist(xy, xy))
 
     def simulate(
         self, xy: ArrayLike, years: int, seed: int | np.random.Generator = 0, effects: ArrayLike = 0

@@ -108,7 +108,7 @@ class Units:
         self._require(np.isfinite(found).all(axis=1), found[:, 0], what, "a finite number")
         return found
 
-    def _require(self, good: np.ndarray, found: Floats, what: str, expected: str) -> None:
+    def _require(self, good: Any, found: Floats, what: str, expected: str) -> None:
         if not good.all():
             row = int(np.argmin(good))
             site = self.visits.sites.ids[self.visits.site[row]]

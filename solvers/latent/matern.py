@@ -83,7 +83,7 @@ class MaternMesh:
             return np.minimum(xy - self.points[0], self.points[-1] - xy).min(axis=1)
         sides = np.sort(self.mesh.triangles[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2))
         sides, uses = np.unique(sides, axis=0, return_counts=True)
-        edge = shapely.multilinestrings(shapely.linestrings(self.points[sides[uses == 1]]))
+        edge = shapely.MultiLineString(self.points[sides[uses == 1]].tolist())
         return shapely.distance(edge, shapely.points(xy))
 
     @cached_property

@@ -108,7 +108,7 @@ class Prior:
     def root(self) -> Floats:
         """F with FFᵀ = K. The fields are F times independent ones, so K is never inverted."""
         try:
-            return np.linalg.cholesky(self.spread.years)
+            return np.linalg.cholesky(self.spread.years).astype(float)
         except np.linalg.LinAlgError:
             raise SolverError("the covariance among years is not positive definite") from None
 

@@ -56,7 +56,7 @@ class SparsePosterior(Posterior):
         """The total weight of each plot in each year."""
         layout = self.layout
         cells, size = layout.plot * layout.years + layout.year, len(layout.xy) * layout.years
-        return np.bincount(cells, self.weights, size).reshape(-1, layout.years)
+        return np.bincount(cells, self.weights, size).astype(float).reshape(-1, layout.years)
 
     def _plot_effects(self, columns: Floats) -> Floats | float:
         if not self.prior.spread.plot:

@@ -112,7 +112,7 @@ def test_gradient_matches_finite_differences(either_way, family):
     values |= {"sd": 0.4} if family.dispersion else {}
     visits = survey(model, days=(100, 150, 190))
     limits = limits_of(dict.fromkeys(values, (-np.inf, np.inf)), values, MESH, "sd")
-    coordinates = Coordinates.for_search(values, limits, "sd")
+    coordinates = Coordinates.for_search(values, limits, "sd").anchored(limits, np.arange(YEARS))
     marginal = Marginal(Units(model, visits), model.simulate(values, visits), coordinates)
     point = coordinates.point(values)
     assert coordinates.natural(point) == pytest.approx(values)

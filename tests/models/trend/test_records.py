@@ -72,6 +72,7 @@ def test_a_row_for_each_visit(read):
         (LONG, HOLLY | {"species": "Ilex aquifolia"}, "did you mean 'Ilex aquifolium'"),
         (LONG, {"columns": HOLLY["columns"]}, "say which `species`"),
         (LONG.replace("LB_NOM", "NOM_LATIN"), HOLLY, "expected a column 'LB_NOM'"),
+        (LONG.replace("2005-10-03;10;20;Ilex", ";10;20;Ilex"), HOLLY, "row 3, column 'date'"),
         (LONG.replace("ABOND", "N"), HOLLY, "expected a column 'ABOND'"),
         ("x,y,year,taxon,value\n1,2,2020,a,1\n", {"species": "a"}, "expected a column 'species'"),
         ("x,y,year,species\n1,2,2020,a\n", {"species": "a"}, "shows no absence"),
