@@ -2,7 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, Self, TypeVar, cast
 
 import numpy as np
 from pydantic import PositiveFloat
@@ -94,11 +94,12 @@ class OpenStudy(Study):
 
     def _wider(self) -> Self | None:
         """The study with twice the margin, unless the user has set it or it is at its widest."""
-        population, model = self._population, self.model
+        population = self._population
+        model, inference = cast(Any, self.model), cast(Any, self.inference)
         if "padding" in self.document.data["model"] or population.padding >= WIDEST:
             return None
-        wider: Any = replace(population, padding=2 * population.padding)
-        return replace(self, model=replace(model, population=wider))  # type: ignore
+        model = replace(model, population=replace(population, padding=2 * population.padding))
+        return replace(self, model=model, inference=inference and replace(inference, model=model))
 
     def _wrap_error(self, visits: Visits, values: Values | None = None) -> float:
         """At `values`; by default the larger of the best guess's and the widest draw's."""

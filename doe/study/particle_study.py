@@ -142,7 +142,13 @@ class ParticleStudy(Study):
                         "these looks share more particles than the search could see, so the "
                         "efficiencies flatter them; offer times or windows that are further apart."
                     )
-        located = any(look.record.kind == "locations" for look in self._survey.looks(plan.visits))
+        looks = self._survey.looks(plan.visits)
+        for sampler in np.unique(plan.sites.samplers[plan.sites.is_trap]).tolist():
+            statements.append(
+                f"Each {f'{sampler} window'.strip()} is a square of side "
+                f"{self._survey.record_of(sampler).size:g}, centred on its site and facing north."
+            )
+        located = any(look.record.kind == "locations" for look in looks)
         if located:
             statements.append(
                 "Where locations are recorded, repeat the field sheet's row for each particle, "
@@ -203,7 +209,9 @@ class ParticleStudy(Study):
                 data = file_hashes(Path(path), os.path.basename(path))
         result = super().fit(seen, workers=workers)
         maps = intensity_maps(self, self._survey, result.fit, seen.visits)
-        return replace(result, data=data, maps=maps, warnings=[*result.warnings, *doubts])
+        caveat = "The log-likelihood treats the looks as independent, so do not rank models by AIC."
+        statements, warnings = [*result.statements, caveat], [*result.warnings, *doubts]
+        return replace(result, data=data, maps=maps, statements=statements, warnings=warnings)
 
     def identify(self, observations: Any) -> Any:
         raise InputError(

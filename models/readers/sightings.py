@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...solvers.errors import InputError
+from ...solvers.errors import InputError, located
 from ..dispersal.particle_survey import ParticleSurvey, Sightings
 from ..landscape import Landscape
 from ..sites import Sites
@@ -36,26 +36,29 @@ def read_sightings(
     placed = np.isfinite(places).sum(axis=1) > 0
     table.require(np.isin(np.arange(len(table)), rows) | ~placed, "value", "1, beside a particle")
     table, places, placed = table.take(rows), places[rows], placed[rows]
-    kinds = np.array([survey.record_of(str(name)).kind for name in visits.sites.samplers])
-    located = kinds[visits.site] == "locations"
+    mapped = np.zeros(len(visits), bool)
+    for site, row in zip(*np.unique(visits.site, return_index=True), strict=True):
+        with located(seen.rows[row]):
+            record = survey.record_of(str(visits.sites.samplers[site]))
+        mapped[visits.site == site] = record.kind == "locations"
     for faulty, problem in [
-        (placed & ~located, "found a particle's place, but this sampler records no locations"),
+        (placed & ~mapped, "found a particle's place, but this sampler records no locations"),
         (placed & (seen.values != 1), "expected the value 1 beside a particle's place"),
         (
-            located & (seen.values != 0) & np.isnan(places).any(axis=1),
+            mapped & (seen.values != 0) & np.isnan(places).any(axis=1),
             "expected a row for each particle, with particle_x, particle_y and the value 1",
         ),
     ]:
         if faulty.any():
             raise InputError(f"{table.where(int(faulty.argmax()))}: {problem}")
-    apart = np.where(located, -1, np.arange(len(located)))
+    apart = np.where(mapped, -1, np.arange(len(mapped)))
     keys = np.column_stack([visits.site, visits.start, visits.end, apart])
     _, first, group = np.unique(keys, axis=0, return_index=True, return_inverse=True)
     leader, first = first[group.ravel()], np.sort(first)
     for faulty, problem in [
         (visits.effort != visits.effort[leader], "expected one effort for all rows of a visit"),
         (
-            located & ~placed & np.isin(leader, leader[placed]),
+            mapped & ~placed & np.isin(leader, leader[placed]),
             "found the value 0, but other rows have particles in this window at this time",
         ),
     ]:
@@ -71,7 +74,7 @@ def read_sightings(
                 f"outside its window, which spans x = {west:.10g} to {east:.10g} and "
                 f"y = {south:.10g} to {north:.10g} on the map"
             )
-        points.append(places[own] if located[row] else None)
+        points.append(places[own] if mapped[row] else None)
     values = np.bincount(leader, seen.values)[first].astype(float)
     return Sightings(merged, values, tuple(seen.rows[row] for row in first), seen.missed, points)
 

@@ -18,7 +18,7 @@ from .exponential import phi_functions
 from .stepper import Forcing
 
 MOST_STEPS = 5_000_000
-# The step times the fastest explicit rate. The variance of the fastest wave is then 3 % short.
+# The step times the fastest explicit rate. The variance of the fastest wave is then 3-5 % short.
 _REACH = 0.4
 
 

@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pytest
 from fieldplan.doe import load_study
+from fieldplan.models import Observations
 from fieldplan.solvers import FieldplanWarning, InputError
 
 STUDY = """
@@ -78,6 +79,17 @@ def test_the_margin_widens_until_wrap_around_is_small(study, tmp_path):
     assert "wrap-around" in str(caught[-1].message) and "wrap-around" in held.warnings[-1]
 
 
+@pytest.mark.parametrize("field", ["", "[random_field]\nsd = 0.01\nrange = 3\n"])
+def test_a_fit_widens_the_margin_for_its_own_times(study, tmp_path, field):
+    late = study(("[5, 9]", "[20, 60]"), ("[design]", f"{field}[design]"))
+    visits = late.visits.take(late.visits.site % 5 == 0)
+    seen = Observations(visits, late.model.predict(late.values, visits).mean.round(), ())
+    early = study(("[design]", f"{field}[fit]\nstarts = 1\nprofile = false\n[design]"))
+    result = early.fit(seen)
+    assert result.extra["wrap_around"]["padding"] > early.model.population.padding
+    assert result.estimates == pytest.approx(late.values, rel=0.01)
+
+
 def test_draws_refinement_and_evaluation(study):
     spores = study(("sites = 6", "sites = 6\ndraws = 3\nrefine = true"))
     plan = spores.design()
@@ -93,6 +105,11 @@ def test_alpha_two_plans_as_diffusion_does(study):
     plain = study(known, ('"fractional"', '"fick"'), ('alpha = "alpha"', "")).information()
     found = study(known, mirrors).information().matrices
     np.testing.assert_allclose(found, plain.matrices, atol=1e-4 * plain.matrices.max())
+
+
+def test_identify_is_refused(study, tmp_path):
+    with pytest.raises(InputError, match="fit"):
+        study().identify(tmp_path / "counts.csv")
 
 
 def test_a_kernel_narrower_than_a_cell_is_doubted(study):
@@ -112,6 +129,7 @@ def test_a_kernel_narrower_than_a_cell_is_doubted(study):
         ('diffusion = "D"', "diffusion = [1, 2]", "model.diffusion"),
         ("[parameters]", 'boundary = "absorbing"\n[parameters]', "open, reflecting"),
         ("[parameters]", 'boundary = "reflecting"\npadding = 1\n[parameters]', "only an open"),
+        ("[parameters]", "[reduction]\n[parameters]", "reduction"),
         ("[parameters]", "padding = 1e6\n[parameters]", "memory"),
     ],
 )

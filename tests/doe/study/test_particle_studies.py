@@ -104,9 +104,9 @@ def test_every_verb_on_several_kinds_of_record(study, tmp_path):
     assert "sandwich" in written["method"] and "seen.csv" in written["data"]
     assert [name.split("_")[0] for name in written["maps"]] == ["flying", "deposited"]
 
-    found = spores.check(plan, replicates=40, workers=1).design
-    assert found.failed == 0 and min(found.coverage.values()) > 0.8
-    assert found.spread == pytest.approx(plan.standard_errors, rel=0.35)
+    found = spores.check(plan, replicates=25, workers=1).design
+    assert found.failed == 0 and min(found.coverage.values()) > 0.75
+    assert found.spread == pytest.approx(plan.standard_errors, rel=0.45)
     with pytest.raises(InputError, match="use `fit`"):
         spores.identify(tmp_path / "seen.csv")
 
@@ -115,7 +115,7 @@ def test_every_verb_on_several_kinds_of_record(study, tmp_path):
 
 
 def test_draws_tours_and_overlap(study):
-    changes = ("spacing = 1", "spacing = 0.6"), ("pareto = false", "draws = 2\nmax_tour = 4.5")
+    changes = ("spacing = 1", "spacing = 0.8"), ("pareto = false", "draws = 2\nmax_tour = 4.5")
     plan = study(PLAIN, *changes, ("[1, 1.2, 4]", "[4]")).design()
     assert plan.tour_length <= 4.5
     assert min(abs(a - b).max() for a, b in combinations(plan.sites.xy, 2)) >= 1

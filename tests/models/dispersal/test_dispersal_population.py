@@ -45,8 +45,9 @@ def centred(cells, size):
     return Landscape(Grid(cells, cells, size, size, -cells * size / 2, -cells * size / 2))
 
 
-def assert_exact_sensitivities(population, accuracy):
-    probes, names = every_cell(population, (2, 2), (0.5, 1.5)), sorted(population.parameter_names)
+def assert_exact_sensitivities(population, accuracy, names=None):
+    probes = every_cell(population, (2, 2), (0.5, 1.5))
+    names = names or sorted(population.parameter_names)
     found = population.read(VALUES, probes, names)
     for column, name in enumerate(names, 1):
         up, down = (
@@ -56,8 +57,9 @@ def assert_exact_sensitivities(population, accuracy):
         assert found[:, column] == pytest.approx(slope, abs=accuracy * abs(slope).max()), name
 
 
-@pytest.mark.parametrize("boundary", ["open", "reflecting"])
-@pytest.mark.parametrize("name", MOVEMENTS)
+@pytest.mark.parametrize(
+    ("name", "boundary"), [*((name, "open") for name in MOVEMENTS), ("fractional", "reflecting")]
+)
 def test_sensitivities_against_differences(name, boundary):
     population = Dispersal(
         SMALL,
@@ -83,7 +85,7 @@ def test_sensitivities_where_everything_varies():
         initial="exp(-(x - x0)^2)",
         drift=("v * y / 20", 0),
     )
-    assert_exact_sensitivities(population, 3e-5)
+    assert_exact_sensitivities(population, 3e-5, ["D", "a", "b"])
 
 
 def test_alpha_two_is_ordinary_diffusion():

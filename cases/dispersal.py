@@ -1,0 +1,244 @@
+"""Spores on the wind: where, when and how to look (Roques et al. 2022, section 4)."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..doe import Constraints, Study, load_study, new_figure, optimize, save_figure, write_case
+from ..models import (
+    Parameter,
+    ParticleInference,
+    Particles,
+    ParticleSurvey,
+    Record,
+    Release,
+    Visits,
+    replicate,
+    traps,
+)
+from . import dispersal_fields as fields
+
+MODEL = """\
+# Spores released at one point, carried by the wind, and settling after a while.
+format = 1
+title = "Spores on the wind"
+
+[landscape]               # where windows may lie; the particles themselves know no edge
+extent = [-1, -1, 3, 4]
+cell_size = 0.05          # for the maps of a fit only
+
+[model]
+kind = "particles"
+release = { x = 0, y = 0, amount = 1e4 }
+drift = ["B1", "B2"]
+sigma = "sigma"           # the spread along each axis is sigma * sqrt(t)
+alpha = 2                 # below 2, flights have long jumps
+lifetime = "lifetime"     # the mean time before a spore settles
+
+[parameters]              # { value, min, max } is to be estimated; a plain number is known
+B1 = { value = 0.3, min = -1, max = 1 }
+B2 = { value = 0.5, min = -1, max = 1 }
+sigma = { value = 0.3, min = 0.01, max = 1 }
+lifetime = { value = 3, min = 0.01, max = 100 }
+"""
+UNDER_A_BUDGET = """
+[samplers.map.observation]      # the place of every flying spore in a unit square
+record = "locations"
+times = [0.5, 1, 2, 3, 4, 6]    # each window at each time is one candidate
+size = 1
+cost = 5
+[samplers.map.candidates]
+spacing = 0.5                   # or a file of points, transects or polygons
+
+[samplers.count.observation]    # only their number
+record = "counts"
+times = [0.5, 1, 2, 3, 4, 6]
+size = 1
+cost = 1
+[samplers.count.candidates]
+spacing = 0.5
+
+[samplers.glance.observation]   # only whether there is any
+record = "presence"
+times = [0.5, 1, 2, 3, 4, 6]
+size = 1
+cost = 0.5
+[samplers.glance.candidates]
+spacing = 0.5
+
+[samplers.tray.observation]     # the number that settle between two times
+record = "counts"
+state = "deposited"
+windows = [[0, 1], [1, 3], [3, 6]]
+size = 1
+cost = 1
+[samplers.tray.candidates]
+spacing = 0.5
+
+[design]
+budget = 15
+pareto = false
+"""
+THREE_WINDOWS = """
+[observation]
+record = "locations"
+times = [0.5, 1, 1.5, 2, 2.5, 3, 3.5, 4, 4.5, 5, 5.5, 6]
+size = 1
+
+[candidates]
+spacing = {spacing}
+
+[design]
+sites = 3
+pareto = false
+"""
+TRUTH = {"B1": 0.3, "B2": 0.5, "sigma": 0.3, "lifetime": 3.0}
+# Fits keep to the paper's bounds, and start at the truth, as those of `check` do.
+UNKNOWN = {
+    "B1": Parameter(0.3, -1, 1),
+    "B2": Parameter(0.5, -1, 1),
+    "sigma": Parameter(0.3, 0.01, 1),
+    "lifetime": Parameter(3, 0.01, 100),
+}
+SPORES = Particles(
+    Release(0, 0, 1e4), sigma="sigma", drift=("B1", "B2"), lifetime="lifetime", radius=0.05
+)
+WINDOWS = traps([[0.5, 0.5], [-0.5, -0.5], [1.5, 2.5]], ["A1", "A2", "A3"])
+TIMES = (1, 3, 6)
+ONCE, THRICE = (
+    Visits(WINDOWS, [0, 1, 2], TIMES, TIMES),
+    Visits(WINDOWS, np.arange(9) // 3, 3 * TIMES, 3 * TIMES),
+)
+TABLE_2 = {
+    "locations": ([0.30, 0.50, 0.30, 3.04], [0.02, 0.02, 0.02, 0.23]),
+    "counts": ([0.36, 0.56, 0.27, 8.34], [0.10, 0.07, 0.03, 2.28]),
+}
+
+
+def write_study(folder: Path) -> Path:
+    """Write the study that chooses windows, times and kinds of record under a budget."""
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / "study.toml").write_text(MODEL + UNDER_A_BUDGET, "utf-8")
+    return folder / "study.toml"
+
+
+def run(out: Path, data: Path | None = None, *, quick: bool = False) -> None:
+    """Figures 1 to 5, Table 2, and better windows than the paper's. It needs no data."""
+    mixed = load_study(write_study(out / "study"))
+    file = out / "study" / "three_windows.toml"
+    file.write_text(MODEL + THREE_WINDOWS.format(spacing=0.5 if quick else 0.25), "utf-8")
+    starts = 1 if quick else None
+    if quick:
+        useful = abs(mixed.candidates.xy - [0.75, 1]).max(axis=1) < 0.8
+        mixed = replace(mixed, visits=mixed.visits_to(mixed.candidates.take(useful)))
+    figures = _table_2(16 if quick else 1000)
+    three = load_study(file).with_settings(starts=starts)
+    figures |= _windows(three, mixed.with_settings(starts=starts), out)
+    coarse, fine = (0.4, 0.25) if quick else (0.1, 0.05)
+    figures |= fields.covariances(out) | fields.drift(out, coarse) | fields.bistable(out, fine)
+    write_case(out, figures | fields.two_diffusions(out, coarse))
+
+
+def _inference(kind: Any) -> ParticleInference:
+    return ParticleInference(ParticleSurvey(SPORES, Record(kind, size=1)), UNKNOWN)
+
+
+def _table_2(repetitions: int) -> dict[str, Any]:
+    figures: dict[str, Any] = {"repetitions": (repetitions, 1000)}
+    runs = {"locations": ONCE, "counts": THRICE, "locations_nine": THRICE}
+    for name, visits in runs.items():
+        inference = _inference(name.removesuffix("_nine"))
+        promised = np.sqrt(np.diag(inference.covariance(TRUTH, visits)))
+        # The spread of the estimates needs no standard errors from each fit.
+        plain = replace(inference, samples=0)
+        found = replicate(plain, TRUTH, tuple(TRUTH), visits, repetitions, cache=False)
+        means, spreads = TABLE_2.get(name, [[None] * 4] * 2)
+        for k, (parameter, truth) in enumerate(TRUTH.items()):
+            figures[f"{name}_mean_{parameter}"] = truth + found.bias[parameter], means[k]
+            figures[f"{name}_sd_{parameter}"] = found.spread[parameter], spreads[k]
+            figures[f"{name}_sandwich_{parameter}"] = promised[k]
+            figures[f"{name}_independent_{parameter}"] = found.promise.standard_errors[parameter]
+        figures[f"{name}_failed"] = found.failed
+    for name, visits in {"three": ONCE, "nine": THRICE}.items():
+        counts = _inference("counts")
+        figures[f"{name}_counts_rank"] = np.linalg.matrix_rank(counts.information(TRUTH, visits))
+        figures[f"{name}_counts_identifiable"] = np.isfinite(counts.covariance(TRUTH, visits)).all()
+    return figures
+
+
+def _windows(three: Study, mixed: Study, out: Path) -> dict[str, Any]:
+    """Three optimised windows, those of a search that ignores resightings, and a mixed design."""
+    sandwich = _inference("locations")
+
+    def gain(covariance: Any, inference: ParticleInference = sandwich) -> float:
+        papers = inference.covariance(TRUTH, ONCE)
+        return float(np.linalg.det(papers @ np.linalg.inv(covariance)) ** (1 / len(TRUTH)))
+
+    best, budgeted = three.design(), mixed.design()
+    best.write(out / "three_windows")
+    budgeted.write(out / "plan")
+    least, outlines = three.spacing()
+    apart = Constraints(min_distance=least, locations=outlines)
+    summed = optimize(three.information().alone, 3, constraints=apart, prove=False)
+    naive, plain = three.visits.take(summed.indices), replace(sandwich, samples=0)
+    _draw_particles(out / "figure4.png")
+    designs = {"the paper's": ONCE, "three optimised": best.visits, "mixed": budgeted.visits}
+    _draw_designs(out / "windows.png", designs)
+    kinds = budgeted.sites.samplers.tolist()
+    return {
+        "optimal_windows_gain": gain(best.covariance),
+        "summed_windows_promised_gain": gain(plain.covariance(TRUTH, naive), plain),
+        "summed_windows_gain": gain(sandwich.covariance(TRUTH, naive)),
+        "budget_gain": gain(budgeted.covariance),
+        **{f"budget_{kind}s": kinds.count(kind) for kind in ("map", "count", "glance", "tray")},
+    }
+
+
+def _square(ax: Any, centre: np.ndarray, **style: Any) -> Any:
+    corners = centre + np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) / 2
+    ax.set(xlim=(-1.5, 4), ylim=(-1.5, 5), aspect="equal", xlabel="x", ylabel="y")
+    return ax.fill(*corners.T, fill=False, **style)[0]
+
+
+def _draw_particles(path: Path) -> None:
+    figure, axes = new_figure(1, 3, size=(12, 4.8))
+    paths = SPORES.paths(TRUTH, TIMES)
+    for ax, time, xy in zip(axes, TIMES, paths.xy, strict=True):
+        down = paths.settled <= time
+        ax.plot(*xy[down].T, "+", color="#009E73", markersize=2, mew=0.3, label="deposited")
+        ax.plot(*xy[~down].T, "x", color="#D55E00", markersize=2, mew=0.3, label="flying")
+        ax.arrow(2.8, -1, TRUTH["B1"], TRUTH["B2"], head_width=0.1, color="black")
+        for name, centre in zip(WINDOWS.ids, WINDOWS.xy, strict=True):
+            _square(ax, centre, zorder=3)
+            ax.annotate(name, centre + 0.55 * np.array([1, -0.9]))
+        ax.set_title(f"t = {time}")
+    axes[0].legend(markerscale=4, loc="upper left")
+    save_figure(figure, path)
+
+
+def _draw_designs(path: Path, designs: dict[str, Visits]) -> None:
+    figure, axes = new_figure(1, 3, size=(12, 4.8))
+    colours = {"map": "black", "count": "#0072B2", "glance": "#CC79A7", "tray": "#009E73"}
+    turn = np.exp(2j * np.pi * np.linspace(0, 1, 80))
+    for ax, (title, visits) in zip(axes, designs.items(), strict=True):
+        for time in TIMES:
+            ring = complex(TRUTH["B1"], TRUTH["B2"]) * time + 2 * TRUTH["sigma"] * time**0.5 * turn
+            ax.fill(ring.real, ring.imag, color="#D55E00", alpha=0.12, linewidth=0)
+        labels, keys = {}, {}
+        for site, start, end in zip(visits.site, visits.start, visits.end, strict=True):
+            kind, centre = str(visits.sites.samplers[site]) or "map", visits.sites.xy[site]
+            keys[kind] = _square(ax, centre, color=colours[kind])
+            when = f"{end:g}" if start == end else f"{start:g}–{end:g}"
+            labels.setdefault(tuple(centre), []).append((when, colours[kind]))
+        for centre, texts in labels.items():
+            for line, (when, colour) in enumerate(texts):
+                offset = {
+                    "xytext": (0, 5 * (len(texts) - 1) - 10 * line),
+                    "textcoords": "offset points",
+                }
+                ax.annotate(when, centre, color=colour, ha="center", va="center", **offset)
+        ax.legend(keys.values(), keys, loc="upper left")
+        ax.set_title(title)
+    save_figure(figure, path, dpi=110)
