@@ -189,6 +189,7 @@ def _windows(three: Study, mixed: Study, out: Path) -> dict[str, Any]:
     kinds = budgeted.sites.samplers.tolist()
     return {
         "optimal_windows_gain": gain(best.covariance),
+        "nine_windows_gain": gain(sandwich.covariance(TRUTH, THRICE)),
         "summed_windows_promised_gain": gain(plain.covariance(TRUTH, naive), plain),
         "summed_windows_gain": gain(sandwich.covariance(TRUTH, naive)),
         "budget_gain": gain(budgeted.covariance),

@@ -92,7 +92,10 @@ class Waves:
         return np.reshape(np.asarray(fft.rfft2(fields)), (len(fields), -1))
 
     def inverse(self, modes: Any) -> Floats:
-        return np.asarray(fft.irfft2(modes.reshape(len(modes), self.shape[0], -1), self.shape))
+        fields = np.empty((len(modes), *self.shape))
+        for field, own in zip(fields, modes, strict=True):  # one at a time stays in the cache
+            field[:] = fft.irfft2(own.reshape(self.shape[0], -1), self.shape)
+        return fields
 
     def extend(self, array: Any, mode: Any = "edge") -> Any:
         """An array that broadcasts to the grid, as one that broadcasts to the torus."""

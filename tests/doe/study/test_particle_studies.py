@@ -115,7 +115,7 @@ def test_every_verb_on_several_kinds_of_record(study, tmp_path):
 
 
 def test_draws_tours_and_overlap(study):
-    changes = ("spacing = 1", "spacing = 0.8"), ("pareto = false", "draws = 2\nmax_tour = 4.5")
+    changes = ("spacing = 1", "spacing = 0.6"), ("pareto = false", "draws = 2\nmax_tour = 4.5")
     plan = study(PLAIN, *changes, ("[1, 1.2, 4]", "[4]")).design()
     assert plan.tour_length <= 4.5
     assert min(abs(a - b).max() for a, b in combinations(plan.sites.xy, 2)) >= 1
