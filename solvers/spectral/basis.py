@@ -94,7 +94,7 @@ class Waves:
     def inverse(self, modes: Any) -> Floats:
         fields = np.empty((len(modes), *self.shape))
         for field, own in zip(fields, modes, strict=True):  # one at a time stays in the cache
-            field[:] = fft.irfft2(own.reshape(self.shape[0], -1), self.shape)
+            field[:] = np.asarray(fft.irfft2(own.reshape(self.shape[0], -1), self.shape))
         return fields
 
     def extend(self, array: Any, mode: Any = "edge") -> Any:
