@@ -7,6 +7,8 @@ building the `Information` included. Kernels are compiled first.
 
 The large problem is a Poisson regression on five smooth fields over a square, with 20 draws of its
 six coefficients. Each size runs in a fresh process, whose peak memory includes the Jacobians.
+
+The correlated problem chooses plots, and any pattern of five years for each, for a trend.
 """
 
 import itertools
@@ -15,7 +17,14 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
-from fieldplan.doe import Information, approximate_design, optimize
+from fieldplan.doe import (
+    Constraints,
+    CorrelatedInformation,
+    Criterion,
+    Information,
+    approximate_design,
+    optimize,
+)
 from measure import QUICK, peak_megabytes, show, timed
 
 # Factors, levels, runs; the peers' best value, a twentieth of AlgDesign's 50 starts; the
@@ -63,6 +72,27 @@ def large(candidates: int) -> tuple[float, float, float]:
     return seconds, peak_megabytes(), design.efficiency_bound
 
 
+def correlated(plots: int) -> None:
+    rng = np.random.default_rng(0)
+    (plot, year), xy = np.divmod(np.arange(5 * plots), 5), rng.random((plots, 2))
+    near = np.exp(-10 * np.linalg.norm(xy[plot, None] - xy[plot], axis=2))
+    patterns = [p for size in range(1, 6) for p in itertools.combinations(range(5), size)]
+    groups = [5 * site + np.array(years) for site in range(plots) for years in patterns]
+    information = CorrelatedInformation(
+        np.column_stack([np.ones(len(year)), year]),
+        near * (2 + 0.3 * 0.5 ** abs(year - year[:, None])),
+        weights=rng.uniform(0.02, 0.25, plots)[plot],
+        groups=groups,
+    )
+    costs, owner = [2 + len(group) for group in groups], np.arange(plots).repeat(len(patterns))
+    limits = Constraints(costs=costs, budget=1.5 * plots, strata=owner, at_most=1)
+    trend = Criterion("c", gradient=[0, 1])
+    design, seconds = timed(lambda: optimize(information, None, trend, constraints=limits))
+    name = f"correlated, {len(design.indices)} of {plots} plots and their years"
+    show(f"{name}: time", seconds, "s")
+    show(f"{name}: efficiency bound", design.efficiency_bound)
+
+
 if __name__ == "__main__":
     for candidates in [2000] if QUICK else [25_000, 50_000, 100_000]:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
@@ -72,3 +102,4 @@ if __name__ == "__main__":
         show(f"{name}: peak memory", megabytes, "MB", "<= 2000, about linear" * full)
         show(f"{name}: efficiency bound", bound)
     peers()
+    correlated(20 if QUICK else 267)

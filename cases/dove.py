@@ -28,11 +28,9 @@ r_poor = {{ value = 0.1, min = -2, max = 2 }}
 r_good = {{ value = 0.1, min = -2, max = 2 }}
 c_poor = {{ value = 0.01, min = 0, max = 1 }}
 c_good = {{ value = 0.01, min = 0, max = 1 }}
-size = {size}
 
 [observation]             # u is the expected count on a route
-family = "negative-binomial"
-size = "size"
+family = {family}
 times = [{year}]
 
 [candidates]
@@ -47,7 +45,6 @@ area = "area.tif"
 
 {model}
 [identify]
-polish = "{polish}"
 hold_out = 3
 groups = {groups}
 """
@@ -61,13 +58,13 @@ format = 1
 title = "Next year's routes for the collared dove"
 
 [landscape.layers]
-H = "../counts/scheduling.tif"
-last = "../counts/last_survey.tif"
+H = "../identified/scheduling.tif"
+last = "../identified/last_survey.tif"
 
 {model}
 [design]
 sites = 30
-prior = "../counts/fit.json"
+prior = "../identified/fit.json"
 pareto = false
 """
 
@@ -101,29 +98,33 @@ def _write_data(folder: Path, data: Path | None, cell: float) -> int:
 
 
 def run(out: Path, data: Path | None = None, *, quick: bool = False) -> None:
-    """Identify the PDE as the paper does and with a polish, then design next year's survey."""
-    folder, results = out / "study", {}
-    last = _write_data(folder, data, 60e3 if quick else 20e3)
-    figures: dict[str, Any] = {}
-    for name, polish, size in (
-        ("maps", "none", "1"),
-        ("counts", "counts", "{ value = 1, min = 0.01, max = 100 }"),
-    ):
-        model = MODEL.format(more=SCHEDULING, size=size, year=last + 1)
-        text = IDENTIFY.format(model=model, polish=polish, groups=12 if quick else 20)
-        (path := folder / f"{name}.toml").write_text(text, "utf-8")
-        results[name] = load_study(path).identify(folder / "counts.csv")
-        results[name].write(out / name)
-    plain, polished = results["maps"].scores, results["counts"].scores
-    figures["fit_pde"] = plain["in_sample"]["reduced"]
-    for part, suffix in ("in_sample", ""), ("held_out", "_held_out"):
-        figures[f"fit_pde_full{suffix}".replace("full_held", "held")] = plain[part]["full"]
-        figures[f"fit_pde_polished{suffix}"] = polished[part]["full"]
-        figures[f"fit_glm{suffix}"] = plain[part]["glm"]
-        figures[f"fit_kriged{suffix}"] = plain[part]["kriged"]
+    """Identify the PDE as the paper does, score it against the GLM, and design the next survey."""
+    folder = out / "study"
+    last = _write_data(folder, data, 70e3 if quick else 25e3)
+    model = MODEL.format(more=SCHEDULING, family='"poisson"', year=last + 1)
+    (path := folder / "identify.toml").write_text(
+        IDENTIFY.format(model=model, groups=12 if quick else 30), "utf-8"
+    )
+    result = load_study(path).identify(folder / "counts.csv")
+    result.write(out / "identified")
+    inside, outside = result.scores["in_sample"], result.scores["held_out"]
+    figures: dict[str, Any] = {
+        "fit_pde": inside["reduced"],
+        "fit_glm": inside["glm"],
+        "fit_kriged": inside["kriged"],
+        "fit_pde_full": inside["full"],
+        "fit_pde_held_out": outside["full"],
+        "fit_glm_held_out": outside["glm"],
+        "fit_no_change_held_out": outside["kriged"],
+    }
 
+    # Poisson counts would promise far too much, so the design takes the scatter that was found.
+    assert result.observations is not None, "the result keeps its observations"
+    counts, means = result.observations.values, result.fitted.clip(0)
+    figures["size"] = size = float((means**2).sum() / ((counts - means) ** 2 - means).sum())
     start = f'initial = "last"\nstart_time = {last}\n'
-    model = MODEL.format(more=start, size=results["counts"].estimates["size"], year=last + 1)
+    family = f'"negative-binomial"\nsize = {size:.3g}' if size > 0 else '"poisson"'
+    model = MODEL.format(more=start, family=family, year=last + 1)
     (path := folder / "design.toml").write_text(DESIGN.format(model=model), "utf-8")
     study = load_study(path).with_settings(prove=not quick)
     plan = study.design()
@@ -134,7 +135,7 @@ def run(out: Path, data: Path | None = None, *, quick: bool = False) -> None:
         r.efficiency for r in plan.rivals if r.name == "random"
     )
 
-    outcome = results["counts"].outcome
+    outcome = result.outcome
     land, maps = outcome.population.landscape, outcome.maps
     figure, axes = new_figure(2, 2, size=(10, 7))
     for ax, k in zip(axes[0], (len(maps.times) // 2, -1), strict=True):
@@ -142,7 +143,7 @@ def run(out: Path, data: Path | None = None, *, quick: bool = False) -> None:
         ax.set_title(f"kriged counts, {maps.times[k]:.0f}")
     plot_field(land, land.layer("H", last), axes[1, 0], limits=(0, 1)).set_title(f"H, {last}")
     chosen = {"candidates": study.candidates, "sites": plan.sites}
-    plot_map(land, axes[1, 1], layer="area", labels=False, legend=False, **chosen)
+    plot_map(study.landscape, axes[1, 1], layer="last", labels=False, legend=False, **chosen)
     axes[1, 1].set_title(f"30 routes for {last + 1}")
     save_figure(figure, out / "dove.png")
-    write_case(out, figures, estimates={name: each.estimates for name, each in results.items()})
+    write_case(out, figures, estimates=result.estimates, standard_errors=result.standard_errors)

@@ -12,7 +12,13 @@ from ...models.fitting.bounds import bounds_of
 from ...models.fitting.forecast import forecast
 from ...models.fitting.result import Fit
 from ...models.identification.glm import require_covariates
-from ...models.identification.judging import fits_held_out, fits_in_sample, jackknife
+from ...models.identification.judging import (
+    fits_held_out,
+    fits_in_sample,
+    full_means,
+    jackknife,
+    reduced_means,
+)
 from ...models.identification.kriging import FEWEST_SITES, Variogram
 from ...models.identification.polish import started_from, under_scenario
 from ...models.identification.surveys import Outcome, Procedure, Surveys, carry_out, surveys_of
@@ -27,6 +33,7 @@ from .fitting import Data, observations_of
 from .identified import IdentifyResult, result_of
 from .inferring import ForecastTable, with_own_inputs
 from .parts import model_time
+from .resolution import warn_if_coarse
 from .schema import Formula
 from .study import Study
 from .varying import scheduling_of
@@ -113,6 +120,12 @@ def identify_study(study: Study, observations: Data) -> IdentifyResult:
         if held := [name for name in study.estimate if name not in outcome.estimates]:
             warn(f"`identify` does not estimate {listed(held)}, and takes the `value` as known")
         fit = _fit_of(study, outcome, covariance, freedom, len(seen), table.polish)
+        polished = table.polish != "none"
+        means = full_means(outcome, 0, surveys) if polished else reduced_means(outcome, surveys)
+        fit = replace(fit, fitted=means)
+        solved = replace(model, population=started_from(outcome.population, outcome.maps, 0))
+        if polished or future or table.hold_out:
+            warn_if_coarse(replace(study, model=solved, parameters=fit.values, visits=seen.visits))
         maps = _forecasts(outcome, replace(fit, covariance=covariance), future, table)
         result = result_of(outcome, surveys, fit, scores, maps, rule, table.polish)
     return replace(

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -69,7 +68,7 @@ def _glm_means(
     return wanted.exposure * habitat.predict(land, wanted.xy, wanted.time)
 
 
-def _full_means(outcome: Outcome, index: int, wanted: Surveys) -> Floats:
+def full_means(outcome: Outcome, index: int, wanted: Surveys) -> Floats:
     """The full model's means from map `index` on; NaN if it cannot be solved."""
     started = started_from(outcome.population, outcome.maps, index)
     try:
@@ -80,19 +79,24 @@ def _full_means(outcome: Outcome, index: int, wanted: Surveys) -> Floats:
     return wanted.expected(outcome.population, maps)
 
 
+def reduced_means(outcome: Outcome, surveys: Surveys) -> Floats:
+    """The reduced model's mean for each observation; NaN if it cannot run from the first map."""
+    found = outcome.identification
+    try:
+        return surveys.expected(outcome.population, found.reduced.predict(found.values))
+    except SolverError:
+        return np.full(len(surveys.time), np.nan)
+
+
 def fits_in_sample(
     outcome: Outcome, surveys: Surveys, covariates: Sequence[str]
 ) -> dict[str, float]:
     """The FIT to the observations themselves of each model, and of the kriged maps."""
-    found, population = outcome.identification, outcome.population
-    reduced = np.full(len(surveys.time), np.nan)
-    with suppress(SolverError):
-        reduced = surveys.expected(population, found.reduced.predict(found.values))
     means = {
-        "reduced": reduced,
-        "full": _full_means(outcome, 0, surveys),
+        "reduced": reduced_means(outcome, surveys),
+        "full": full_means(outcome, 0, surveys),
         "glm": _glm_means(outcome, covariates, surveys, surveys),
-        "kriged": surveys.expected(population, outcome.maps),
+        "kriged": surveys.expected(outcome.population, outcome.maps),
     }
     return {name: fit_percent(surveys.observed, mean) for name, mean in means.items()}
 
@@ -122,7 +126,7 @@ def fits_held_out(
     if not outcome.converged:
         warn(f"the fit without the last {count} surveys did not converge")
     means = {
-        "full": _full_means(outcome, -1, late),
+        "full": full_means(outcome, -1, late),
         "glm": _glm_means(outcome, covariates, early, late),
         "kriged": late.expected(outcome.population, outcome.maps),
     }

@@ -51,6 +51,8 @@ def test_the_design_is_the_best_by_generalised_least_squares(meadow, tmp_path):
     result = json.loads((tmp_path / "plan" / "result.json").read_text("utf-8"))
     assert 0.5 < result["efficiency_bound"] < 1
     assert len(result["pareto"]) > 2
+    assert result["random_field"]["range"] == 100
+    assert "share a random field" in (tmp_path / "plan" / "report.html").read_text("utf-8")
 
     own = study.with_settings(pareto=False, refine=False).evaluate(
         study.candidates.take([0, 3, 6, 9])
@@ -106,6 +108,15 @@ def test_a_fit_of_counts_solves_its_equations_and_doubts_a_field_that_is_too_wea
     assert any("overdispersion" in text for text in weak.fit(visits, data).warnings)
 
 
+def test_residuals_of_a_true_model_are_standard_normal(meadow):
+    study = meadow("[random_field]\nsd = 0.5\nrange = 5\nmemory = 0.1\n")
+    inference, visits = replace(study.inference, bounds="signs", starts=1), study.visits
+    data = [inference.simulate(study.values, visits, np.random.default_rng(k)) for k in range(12)]
+    fits = [replace(inference, seed=100 + k).fit(visits, one) for k, one in enumerate(data)]
+    assert np.std([fit.residuals for fit in fits]) == pytest.approx(np.sqrt(33 / 36), abs=0.1)
+    assert np.mean([fit.overdispersion for fit in fits]) == pytest.approx(1, abs=0.3)
+
+
 def test_check_keeps_the_promise(meadow):
     study = meadow(QUICK + FIELD + "[check]\nrivals = []\n", GAUSSIAN)
     found = study.check(study.design(), replicates=100, workers=1).design
@@ -138,6 +149,8 @@ def test_what_cannot_be_honoured_is_refused(meadow, more, edits, message):
         meadow(more, *edits).design()
 
 
-def test_nested_models_are_refused(meadow, tmp_path):
+def test_identify_and_nested_models_are_refused(meadow, tmp_path):
+    with pytest.raises(InputError, match="`identify` cannot allow for this field"):
+        meadow(FIELD).identify(tmp_path / "any.csv")
     with pytest.raises(InputError, match="cannot restrict"):
         meadow(FIELD + "[fit.nested.still]\nD = 0\n").fit(tmp_path / "any.csv")
