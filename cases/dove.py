@@ -87,7 +87,7 @@ def _write_data(folder: Path, data: Path | None, cell: float) -> int:
     write_table(
         folder / "counts.csv", {"id": routes, "time": years, "value": table.numbers("count")}
     )
-    area = shapely.multipoints(np.column_stack([x, y])[first]).buffer(150e3).buffer(-70e3)
+    area = shapely.MultiPoint(np.column_stack([x, y])[first]).buffer(150e3).buffer(-70e3)
     west, south, east, north = area.bounds
     grid = Grid(
         int((north - south) / cell) + 1, int((east - west) / cell) + 1, cell, cell, west, south
@@ -142,7 +142,7 @@ def run(out: Path, data: Path | None = None, *, quick: bool = False) -> None:
         plot_field(land, maps.values[k], ax, label="doves on a route")
         ax.set_title(f"kriged counts, {maps.times[k]:.0f}")
     plot_field(land, land.layer("H", last), axes[1, 0], limits=(0, 1)).set_title(f"H, {last}")
-    chosen = {"candidates": study.candidates, "sites": plan.sites}
+    chosen: dict[str, Any] = {"candidates": study.candidates, "sites": plan.sites}
     plot_map(study.landscape, axes[1, 1], layer="last", labels=False, legend=False, **chosen)
     axes[1, 1].set_title(f"30 routes for {last + 1}")
     save_figure(figure, out / "dove.png")

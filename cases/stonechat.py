@@ -23,7 +23,7 @@ from ..models import (
 from ..solvers import rectangle_mesh
 from .birds import SIDE, country, errors
 
-NAMES = ("D0", "D1", "beta10", "beta11", "beta20", "beta21")
+NAMES: tuple[str, ...] = ("D0", "D1", "beta10", "beta11", "beta20", "beta21")
 HALVES = dict(zip(NAMES, (2000, -200, -0.04, 0.006, -0.01, -0.02), strict=True))
 QUARTERS = dict(zip(NAMES, (2000, -250, -0.04, 0.007, -0.015, -0.03), strict=True))
 TABLE_1 = {
@@ -41,14 +41,14 @@ def model(data: Path | None, cells: int, *, quarters: bool) -> ParameterVarying:
     grid = Grid(cells, cells, SIDE / cells, SIDE / cells)
     east, north = (part > SIDE / 2 for part in grid.centres())
     h = np.where(east, np.where(north, 1, 0.5), np.where(north, 0, 0.25)) if quarters else north
-    land = Landscape(grid, {"H": h}, country(grid, data))
+    land = Landscape(grid, {"H": 1.0 * h}, country(grid, data))
     return ParameterVarying.of_degrees(land, diffusion=1, growth=(1, 1), movement="plain")
 
 
 def simulated(
     population: ParameterVarying, truth: dict[str, Any], seed: int, quick: bool = False
 ) -> DensityMaps:
-    """Ten random Gaussians (eq. 39), spread by quadratic elements on a square wider than the map."""
+    """Ten random Gaussians (eq. 39), spread by quadratic elements beyond the edges of the map."""
     peaks = np.random.default_rng(seed).uniform([100, 100, 3000], [900, 900, 6000], (10, 3))
     initial = " + ".join(f"exp(-((x - {x})^2 + (y - {y})^2) / {2 * s})" for x, y, s in peaks)
     # No edge is longer than the paper's 20, and the jumps of H lie on edges.

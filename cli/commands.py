@@ -61,7 +61,7 @@ def init(words: tuple[str, ...]) -> str:
     """
     if len(words) > 2:
         raise Refusal(f"expected an example's name and a folder; found {' '.join(words)}")
-    example, folder = words[:-1], words[-1]
+    *example, folder = list(words)
     _require_folder(Path(folder))
     path = cases.write_example(example[0] if example else "carabid", folder)
     command = f"fieldplan design {path} --out {path.parent / 'plan'}"

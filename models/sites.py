@@ -115,7 +115,7 @@ class Sites:
         """The sites at these distinct positions, or where these flags are true."""
         which = np.arange(len(self))[np.asarray(indices) if np.size(indices) else slice(0)]
         columns = {name: np.asarray(column)[which] for name, column in self.attributes.items()}
-        ids = [self.ids[i] for i in which.tolist()]
+        ids = [self.ids[i] for i in which.ravel().tolist()]
         return Sites(ids, self.shapes[which], self.widths[which], self.samplers[which], columns)
 
 

@@ -3,12 +3,12 @@ from .errors import InfeasibleError as InfeasibleError
 from .errors import InputError as InputError
 from .errors import NotIdentifiableError as NotIdentifiableError
 from .errors import SolverError as SolverError
+from .errors import did_you_mean as did_you_mean
 from .grid import Grid as Grid
+from .meshes import Mesh as Mesh
+from .meshes import outline_mesh as outline_mesh
+from .meshes import rectangle_mesh as rectangle_mesh
 from .optimiser import Local as Local
 from .optimiser import Minimum as Minimum
 from .optimiser import minimise as minimise
 from .parallel import run_each as run_each
-from .errors import did_you_mean as did_you_mean
-from .meshes import Mesh as Mesh
-from .meshes import outline_mesh as outline_mesh
-from .meshes import rectangle_mesh as rectangle_mesh

@@ -28,8 +28,12 @@ def record(
     weights, node, start, end = probes
     fields, pitch = stepper.current.shape[2:]
     row, column = np.divmod(weights.indices.astype(np.intp), stepper.columns)
-    sums: Any = node, weights.indptr.astype(np.intp), row * fields * pitch + column, weights.data
+    starts, places = weights.indptr.astype(np.intp), row * fields * pitch + column
     totals = np.zeros((len(node), fields))
+
+    def add(readings: Any, state: Floats, of_value: float, of_rate: float) -> None:
+        gather(totals, readings, node, starts, places, weights.data, state, of_value, of_rate)
+
     last = float(end.max(initial=stepper.time))
     stops = np.unique(np.concatenate([[stepper.time], start, end]))
     ends = sorted({_nearest(stops, time) for time in jumps if stepper.time < time < last} | {last})
@@ -49,11 +53,11 @@ def record(
         for step in stepper.advance(stop, longest_step):
             if len(active):
                 shares = (before + step) / 2, (step**2 - before**2) / 12
-                gather(totals, active, *sums, stepper.previous, *shares)
+                add(active, stepper.previous, *shares)
             before = step
-        gather(totals, active, *sums, stepper.current, before / 2, -(before**2) / 12)
+        add(active, stepper.current, before / 2, -(before**2) / 12)
         now = instants[np.searchsorted(moments, stop) : np.searchsorted(moments, stop, "right")]
-        gather(totals, now, *sums, stepper.current, 1.0, 0.0)
+        add(now, stepper.current, 1.0, 0.0)
         inspect()
     return totals
 

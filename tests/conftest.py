@@ -7,6 +7,8 @@ ROOT = Path(__file__).parents[1]
 
 os.environ.setdefault("FIELDPLAN_CACHE", str(ROOT / ".pytest_cache" / "fieldplan"))
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Every core already runs tests, and BLAS threads that wait for one another would crawl.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @pytest.fixture(scope="session")

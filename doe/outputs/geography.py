@@ -74,7 +74,7 @@ def geojson(plan: Plan, layer: Features) -> str:
     collection: dict[str, Any] = {"type": "FeatureCollection"}
     shapes = layer.shapes
     if is_on_earth(plan):
-        shapes = shapely.transform(shapes, lambda xy: _degrees(plan, xy))
+        shapes = shapely.transform(shapes, lambda xy: np.asarray(_degrees(plan, xy), np.float64))
     else:
         collection["crs"] = None  # GeoJSON's 2008 way to say that no system can be assumed.
         collection["description"] = "Coordinates are the map's own, not longitude and latitude."

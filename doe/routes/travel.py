@@ -305,7 +305,7 @@ class Travel:
         if self._places is None:
             return None if self.xy is None else self.xy[np.append(tour.order, tour.order[:1])]
         visits = self.visits(tour)
-        pieces = [np.empty((0, 2))]
+        pieces: list[Floats] = [np.empty((0, 2))]
         for visit, following in zip(visits, np.roll(visits, -1), strict=True):
             enter, leave = self.door[visit], self.door[visit ^ 1]
             if self.sites is not None and enter != leave:

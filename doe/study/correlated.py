@@ -1,8 +1,7 @@
 """The `[random_field]` table: a study whose observations share a field."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, fields, replace
-from typing import TYPE_CHECKING, Any, NoReturn
+from dataclasses import asdict, replace
 
 import numpy as np
 from pydantic import PositiveFloat
@@ -20,9 +19,6 @@ from .document import Document, Table
 from .informing import Run
 from .study import Study
 
-if TYPE_CHECKING:
-    from ..outputs.plan import Plan
-
 
 class FieldTable(Table):
     sd: PositiveFloat
@@ -32,41 +28,12 @@ class FieldTable(Table):
     memory: PositiveFloat | None = None
 
 
-@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class FieldStudy(Study):
-    """A study whose `inference` is `Correlated`. Its plans say which field they rest on."""
-
-    def _with_statement(self, plan: "Plan") -> "Plan":
-        assert isinstance(self.inference, Correlated)
-        field = self.inference.field
-        lasts = "does not change" if field.memory is None else f"has a memory of {field.memory:g}"
-        statement = (
-            f"Neighbouring observations are taken to share a random field with sd {field.sd:g} and "
-            f"range {field.range:g}, which {lasts}. The standard errors allow for it."
-        )
-        extra = {**plan.extra, "random_field": asdict(field)}
-        return replace(plan, statements=[*plan.statements, statement], extra=extra)
-
-    def design(self, **run: Any) -> "Plan":
-        """`Study.design`, by generalised least-squares information."""
-        return self._with_statement(super().design(**run))
-
-    def evaluate(self, sites: Any, **run: Any) -> "Plan":
-        """`Study.evaluate`, by generalised least-squares information."""
-        return self._with_statement(super().evaluate(sites, **run))
-
-    def identify(self, observations: Any) -> NoReturn:
-        """Refused, since the reduced model's least squares would ignore the field."""
-        with self.document.at("random_field"):
-            raise InputError("`identify` cannot allow for this field; use `fieldplan fit`")
-
-
 def with_field(document: Document, study: Study) -> Study:
     """The study with the field of its `[random_field]` table in every verb."""
     table = document.table(FieldTable, "random_field")
     with document.at("random_field"):
         kind = document.data.get("model", {}).get("kind", "reaction-diffusion")
-        if kind != "reaction-diffusion" or type(study) is not Study:
+        if kind != "reaction-diffusion":
             raise InputError(f"only a reaction-diffusion model takes this field; found {kind!r}")
         field = RandomField(**table.model_dump())
         inference = Correlated(study.model, study.parameters, field)
@@ -76,8 +43,13 @@ def with_field(document: Document, study: Study) -> Study:
             f"the random field's range is so short beside site {listed(large, 3)} that its effect "
             "there is overstated."
         )
-    parts = {each.name: getattr(study, each.name) for each in fields(Study)}
-    return FieldStudy(**parts | {"inference": inference})
+    lasts = "does not change" if field.memory is None else f"has a memory of {field.memory:g}"
+    statement = (
+        f"Neighbouring observations are taken to share a random field with sd {field.sd:g} and "
+        f"range {field.range:g}, which {lasts}. The standard errors allow for it."
+    )
+    facts = {"random_field": asdict(field)}
+    return replace(study, inference=inference, statements=[statement], extra=facts)
 
 
 def correlated_information(

@@ -142,11 +142,14 @@ def identify_study(study: Study, observations: Data) -> IdentifyResult:
 
 def _identifiable(study: Study) -> tuple[SurveyModel, ReactionDiffusion]:
     model, population = study.model, getattr(study.model, "population", None)
+    if study.inference is not None:
+        with study.document.at("random_field"):
+            raise InputError("`identify` cannot allow for this field; use `fieldplan fit`")
     with study.document.at("model"):
         if not (isinstance(model, SurveyModel) and isinstance(population, ReactionDiffusion)):
             raise InputError(
-                "`identify` needs a population that moves by diffusion and drift, observed with "
-                "no random field; use `fieldplan fit` for this study"
+                "`identify` needs a population that moves by diffusion and drift; "
+                "use `fieldplan fit` for this study"
             )
         separated(population)
     return model, population
@@ -159,7 +162,8 @@ def _require_surveys(study: Study, surveys: Surveys, future: Sequence[float], na
     if counts.min() < FEWEST_SITES:
         raise InputError(
             f"{name}: found {counts.min()} observation(s) at t = {times[counts.argmin()]:g}, and "
-            f"a map needs at least {FEWEST_SITES}; `period` in [identify] gathers visits into surveys"
+            f"a map needs at least {FEWEST_SITES}; `period` in [identify] gathers visits into "
+            "surveys"
         )
     if future and future[0] < times[-1]:
         with study.document.at("forecast.times"):
@@ -201,6 +205,6 @@ def _forecasts(
             continue
         for when, density, error in zip(times, *found, strict=True):
             title = f"{name.capitalize()} of the density at time {when:.12g}"
-            names = {"name": f"{name}_{when:.12g}", "title": title}
-            maps.append(FittedMap(**names, values=density, standard_errors=error))
+            file = f"{name}_{when:.12g}"
+            maps.append(FittedMap(name=file, title=title, values=density, standard_errors=error))
     return maps

@@ -133,9 +133,10 @@ class ParticleStudy(Study):
             if found is not None and plan.covariance is not None:
                 plain = covariance(plan.visits, replace(inference, samples=0))
                 rise = np.sqrt(np.nanmax(np.diag(found) / np.diag(plain))) - 1
+                amount = f"up to {100 * rise:.0f}" if rise >= 0.01 else "less than 1"
                 statements.append(
                     "The standard errors allow for particles that are seen more than once, which "
-                    f"raises them by up to {100 * max(rise, 0):.0f} %."
+                    f"raises them by {amount} %."
                 )
                 if np.nanmax(np.diag(found) / np.diag(plan.covariance)) > 1.1**2:
                     warn(

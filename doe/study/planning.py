@@ -202,7 +202,8 @@ def _surround(
 ) -> dict[str, Any]:
     """Add the comparisons and further answers to the plan's `details`."""
     settings, comparison = choice.study.settings, Comparison(choice, indices)
-    details = {"rivals": [], "statements": [], "extra": {}, **details}
+    details = {"rivals": [], "statements": [*choice.study.statements], **details}
+    details["extra"] = {**choice.study.extra, **details.get("extra", {})}
     if comparison.efficiency(indices) == 0:  # nothing can be measured against a singular design
         return details
     details["information"] = comparison.leverage()

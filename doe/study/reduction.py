@@ -1,7 +1,7 @@
 """The `[reduction]` table: designs over many draws by a reduced model."""
 
 import time
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from pydantic import Field, PositiveInt
@@ -35,7 +35,7 @@ class ReducingStudy(Study):
         for doubt in doubts:
             warn(doubt)
         changes = {"model": model, "warnings": (*self.warnings, *doubts)}
-        return Study(**_parts(self) | changes), model
+        return Study(**vars(replace(self, **changes))), model
 
     def _plan(self, verb: str, *given: Any, **run: Any) -> "Plan":
         began = time.perf_counter()
@@ -63,10 +63,6 @@ class ReducingStudy(Study):
         return self._plan("evaluate", sites, **run)
 
 
-def _parts(study: Study) -> dict[str, Any]:
-    return {each.name: getattr(study, each.name) for each in fields(Study)}
-
-
 def with_reduction(document: Document, study: Study) -> Study:
     """The study with `[reduction]`. Nothing is solved until a design asks."""
     document.table(ReductionTable, "reduction")
@@ -74,4 +70,4 @@ def with_reduction(document: Document, study: Study) -> Study:
         require_reducible(study.model)
         if "random_field" in document.data:
             raise InputError("a study with a [random_field] cannot be reduced; remove one table")
-    return ReducingStudy(**_parts(study)) if type(study) is Study else study
+    return ReducingStudy(**vars(study)) if type(study) is Study else study

@@ -58,6 +58,8 @@ class Study:
         Information on the estimated parameters from earlier fits, of shape (p, p).
     inference
         How to simulate and fit data that are not independent observations of the model's means.
+    statements, extra
+        Sentences, and fields of result.json, that every plan of this study carries.
     """
 
     model: Model
@@ -71,6 +73,8 @@ class Study:
     inference: "Inference | None" = None
     document: Document = field(default_factory=_unwritten)
     warnings: Sequence[str] = ()
+    statements: Sequence[str] = ()
+    extra: Mapping[str, Any] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         return (

@@ -1,6 +1,6 @@
 """The `[model]` table of a parameter-varying study."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any, Literal, NoReturn
 
 import numpy as np
@@ -127,4 +127,4 @@ def build(document: Document) -> Study:
     study = replace(study, landscape=model.population.landscape)
     if scheduling_of(document) is None and document.data["model"].keys() & {"initial", "release"}:
         return study
-    return AwaitingSurveys(**{each.name: getattr(study, each.name) for each in fields(study)})
+    return AwaitingSurveys(**vars(study))

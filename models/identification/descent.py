@@ -28,7 +28,7 @@ def least_squares(
         residuals, jacobian = misfit(point)
         total = residuals @ residuals + 1e-14 * size**2
         slope, curvature = jacobian.T @ residuals / total, jacobian.T @ jacobian / total
-        return Local(0.5 * np.log(total / size**2), slope, curvature)
+        return Local(float(np.log(total / size**2)) / 2, slope, curvature)
 
     lower = [getattr(parameters[name], "min", -np.inf) for name in names]
     upper = [getattr(parameters[name], "max", np.inf) for name in names]

@@ -18,7 +18,7 @@ from .simulators import nearest_inside
 
 @dataclass(frozen=True, eq=False)
 class HabitatModel:
-    """log density = `intercept` + Σ coefficient·zᵖ, where z is a covariate less its mean, over its sd.
+    """log density = `intercept` + Σ coefficient·zᵖ, where z is a standardised covariate.
 
     `coefficients` are keyed by (covariate, p), and `scales` hold each covariate's (mean, sd).
     A layer that varies in time is averaged over the `window` of time before each moment.

@@ -77,7 +77,7 @@ def sample_variogram(
 
 
 def fit_variogram(xy: ArrayLike, times: ArrayLike, values: ArrayLike) -> Variogram:
-    """One exponential variogram for all the surveys, by least squares weighted by pairs/distance²."""
+    """One exponential variogram for all surveys, by least squares weighted by pairs/distance²."""
     distance, semivariance, pairs = sample_variogram(xy, times, values)
     if len(distance) < 3:
         raise InputError(

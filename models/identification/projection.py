@@ -52,7 +52,8 @@ def degree_of(population: ReactionDiffusion) -> int:
             degrees[node] = np.inf
     if degrees[terms.reaction] > HIGHEST_POWER:
         raise InputError(
-            f"to be reduced, the reaction must be a polynomial in u of degree {HIGHEST_POWER} or less"
+            "to be reduced, the reaction must be a polynomial in u of degree "
+            f"{HIGHEST_POWER} or less"
         )
     return max(degrees[terms.reaction], 1)
 
@@ -125,7 +126,7 @@ def _seen_by_formulas(land: Landscape, rate: Node, time: float) -> dict[str, Flo
 
 @dataclass(frozen=True, eq=False)
 class ReducedPopulation:
-    """A `Population` that solves `full` on `modes` (cells of the grid, count), up to the time `end`.
+    """A `Population` that solves `full` on `modes` (cells of the grid, count), until `end`.
 
     `tests` are the modes times the weights of the inner product.
     """
@@ -164,7 +165,9 @@ class ReducedPopulation:
         on_grid = np.zeros((2, land.grid.size, count))
         on_grid[:, land.inside.ravel()] = shapes, tests
         lean = replace(operators, shapes={})
-        return cls(full, lean, ReducedSystem(tuple(tensors)), *on_grid, end, tolerance)
+        return cls(
+            full, lean, ReducedSystem(tuple(tensors)), on_grid[0], on_grid[1], end, tolerance
+        )
 
     def truncated(self, count: int) -> "ReducedPopulation":
         """The same on the first few modes."""

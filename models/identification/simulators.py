@@ -65,8 +65,8 @@ def simulate_splitting(
     found = {population.start_time: density}
     for early, late in _stretches(population, values, times):
         maps = map_values(land, (early + late) / 2)
-        known = {name: np.broadcast_to(m, land.grid.shape).ravel() for name, m in maps.items()}
-        known |= values
+        flat = {name: np.broadcast_to(m, land.grid.shape).ravel() for name, m in maps.items()}
+        known = {**flat, **values}
         rates = [rate.reshape(land.grid.shape) for rate in _movement(population, known)]
         stencil = sum(
             movement_stencil(land.grid, land.inside, k % 2, (spread, carry)[k // 2], rate)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -104,7 +104,7 @@ def surveys_of(
     families = [each.family for each, _ in by_sampler(model.observation, visits.sites)]
     if any(isinstance(family, Binomial) for family in families):
         raise InputError("presence or absence cannot be kriged into densities; use `fieldplan fit`")
-    options = {"by_class": getattr(model.population, "by_class", {})}
+    options: dict[str, Any] = {"by_class": getattr(model.population, "by_class", {})}
     options["start_time"] = float(visits.start.min())
     flat = (ReactionDiffusion(model.population.landscape, initial=u, **options) for u in (1, 7))
     one, seven = (

@@ -69,7 +69,8 @@ class ParameterVarying(ReactionDiffusion):
         def pair(name: str, degrees: Any) -> tuple[Any, Any]:
             if isinstance(degrees, tuple | list):
                 return polynomial(f"{name}x", degrees[0]), polynomial(f"{name}y", degrees[1])
-            return (0, 0) if degrees is None else (polynomial(name, degrees),) * 2
+            tied = 0 if degrees is None else polynomial(name, degrees)
+            return tied, tied
 
         if len(growth) > 3:
             raise InputError(f"expected at most three degrees for growth; found {len(growth)}")

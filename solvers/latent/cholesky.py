@@ -73,7 +73,7 @@ class Cholesky:
         """The blocks of H⁻¹ at the pairs of the pattern, by Takahashi's recursion."""
         block, last = self.block, len(self.inverses) - 1
         found = np.empty((len(self.order.rows), block, block))
-        borders = {last: np.empty((0, 0))}
+        borders: dict[int, Floats] = {last: np.empty((0, 0))}
         for number, (front, inverse, coupling) in list(enumerate(self._steps()))[::-1]:
             border, cut = borders.pop(number), len(inverse)
             whole = np.empty((cut + len(border),) * 2)

@@ -84,7 +84,7 @@ class MaternMesh:
         sides = np.sort(self.mesh.triangles[:, [[0, 1], [1, 2], [2, 0]]].reshape(-1, 2))
         sides, uses = np.unique(sides, axis=0, return_counts=True)
         edge = shapely.MultiLineString(self.points[sides[uses == 1]].tolist())
-        return shapely.distance(edge, shapely.points(xy))
+        return np.asarray(shapely.distance(edge, shapely.points(xy)))
 
     @cached_property
     def _assembled(self) -> tuple[Dissection, Floats]:

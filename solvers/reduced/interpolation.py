@@ -39,4 +39,4 @@ def interpolant(fields: Iterable[Floats], tolerance: float = 1e-9, most: int = 6
             rest /= rest[worst]
             shapes = np.vstack([shapes - np.outer(shapes[:, worst], rest), rest])
             entries.append(worst)
-    return Interpolant(np.array(entries, np.intp), shapes)
+    return Interpolant(np.array(entries, np.intp), np.asarray(shapes, float))

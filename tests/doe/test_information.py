@@ -115,7 +115,7 @@ def test_constraints_can_be_what_prevents_an_estimate():
     information = Information.from_jacobians([[1, 0], [2, 0], [0, 1]], parameters=["a", "b"])
     with pytest.raises(NotIdentifiableError, match="constraints allow can estimate b"):
         optimize(information, 2, constraints=Constraints(excluded=[2]))
-    with pytest.raises(NotIdentifiableError, match="within the constraints.*estimate b"):
+    with pytest.raises(NotIdentifiableError, match=r"within the constraints.*estimate b"):
         optimize(information, 2, constraints=Constraints(fixed=[0, 1]))
 
 

@@ -143,7 +143,7 @@ def test_a_period_gathers_scattered_visits(write, tmp_path):
     for number, row in enumerate(rows[1:]):
         row[1] = str(float(row[1]) + number * 1e-5)
     (tmp_path / "counts.csv").write_text("\n".join(map(",".join, rows)))
-    with pytest.raises(InputError, match="counts.csv: found 1 observation.*`period`"):
+    with pytest.raises(InputError, match=r"counts.csv: found 1 observation.*`period`"):
         load_study(write()).identify(tmp_path / "counts.csv")
     result = load_study(write(more="period = 1")).identify(tmp_path / "counts.csv")
     assert result.outcome.maps.times == pytest.approx(np.arange(6), abs=0.01)

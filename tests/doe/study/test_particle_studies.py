@@ -180,7 +180,7 @@ def test_mistakes_in_a_sheet(study, tmp_path, row, words):
         ("sites = 3", 'sites = 3\nearlier = "study.toml"', "design.earlier"),
         ("sites = 3", 'sites = 3\ncriterion = "DT"', "DT"),
         ("sites = 3", 'sites = 3\ncriterion = "I"', "no population map"),
-        ("[design]", "[random_field]\nsd = 1\nrange = 1\n[design]", "takes no such field"),
+        ("[design]", "[random_field]\nsd = 1\nrange = 1\n[design]", "takes this field"),
         ('sigma = "sigma"', 'sigma = "sigm"', "model.sigma: unknown name"),
         ('sigma = "sigma"', 'sigma = "sigma"\nalpha = 2.5', "model: alpha is 2.5"),
         ("size = 1", "", "observation: .*needs a `size`"),

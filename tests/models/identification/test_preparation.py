@@ -40,7 +40,7 @@ def test_the_variogram_of_simulated_fields_is_recovered_whatever_their_scale():
 
 def test_kriging_refuses_thin_or_constant_surveys():
     xy = np.random.default_rng(0).uniform(0, 8, (9, 2))
-    with pytest.raises(InputError, match="1 observation.* at t = 2"):
+    with pytest.raises(InputError, match=r"1 observation.* at t = 2"):
         fit_variogram(xy, [1] * 8 + [2], np.arange(9))
     with pytest.raises(InputError, match="values that differ"):
         fit_variogram(xy, np.ones(9), np.zeros(9))

@@ -31,7 +31,7 @@ FORMS = {
     "allee": {
         "diffusion": "D * (1 + cover)",
         "movement": "fokker-planck",
-        "reaction": "r * exp(b * rain) * u * (1 - u / 6) * (u - 0.5) / 6",
+        "reaction": "(r * exp(b * rain) * u - 0.03 * (u^2 + 1)) * u / 6",
         "initial": "1 + b * x / 4",
     },
 }

@@ -1,0 +1,61 @@
+"""Identification from maps in memory, and where a reduced model pays in a design.
+
+Each identification runs in a fresh process, whose peak memory includes simulating its maps. The
+designs are of `fieldplan init`, on its own cells and on cells of a third the size. Their time is
+that of `Study.information` with an empty cache, making the modes included.
+"""
+
+import multiprocessing
+import os
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+from fieldplan.cases import stonechat, write_example, yellowhammer
+from fieldplan.doe import efficiency, load_study, optimize
+from fieldplan.models import identify
+from measure import QUICK, peak_megabytes, show, timed
+
+
+def of_stonechat() -> tuple[float, float]:
+    population = stonechat.model(None, 100 if QUICK else 500, quarters=True)
+    maps = stonechat.simulated(population, stonechat.QUARTERS, 1, QUICK)
+    return timed(lambda: stonechat.identified(population, maps))[1], peak_megabytes()
+
+
+def of_yellowhammer() -> tuple[float, float]:
+    cells = 80 if QUICK else 250
+    given = yellowhammer.model(cells), yellowhammer.UNKNOWN, yellowhammer.simulated(None, cells)
+    return timed(lambda: identify(*given, start="moments"))[1], peak_megabytes()
+
+
+def reduction(path: Path, cell: float, draws: int) -> None:
+    text = path.read_text("utf-8").replace("[landscape]\n", f"[landscape]\ncell_size = {cell}\n")
+    found, seconds = [], []
+    for table in "", "[reduction]\n":
+        (changed := path.with_name("changed.toml")).write_text(text + table, "utf-8")
+        study = load_study(changed).with_settings(draws=draws)
+        study.model.predict(study.values, study.visits, study.estimate)
+        information, spent = timed(partial(study.information, cache=False))
+        found.append(information)
+        seconds.append(spent)
+    name = f"{path.parent.name}, {study.landscape.grid.size:,} cells, {draws} draws"
+    full, reduced = (optimize(each, study.settings.sites, prove=False).indices for each in found)
+    show(f"{name}: full model", seconds[0], "s")
+    show(f"{name}: speed-up by reduction", seconds[0] / seconds[1], "times")
+    show(f"{name}: efficiency of its design", efficiency(found[0], reduced, full))
+
+
+if __name__ == "__main__":
+    for work in of_stonechat, of_yellowhammer:
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+            spent, megabytes = fresh.submit(work).result()
+        show(f"identification {work.__name__.replace('_', ' ')}: time", spent, "s", "10")
+        show("  peak memory", megabytes, "MB", "2000")
+    with tempfile.TemporaryDirectory() as scratch:
+        os.environ["FIELDPLAN_CACHE"] = scratch
+        for case, own in ("carabid", 10), ("horse", 1):
+            file = write_example(case, Path(scratch, case))
+            for size, count in [(own, 40)] if QUICK else [(own, 500), (own / 3, 500)]:
+                reduction(file, size, count)

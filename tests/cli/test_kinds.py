@@ -1,0 +1,117 @@
+"""Every cell of the manual's table of kinds against verbs does what the table says."""
+
+import json
+from pathlib import Path
+
+import pytest
+from click.testing import CliRunner
+from fieldplan.cli import main
+
+TABLE = (Path(__file__).parents[2] / "docs" / "kinds.md").read_text("utf-8").split("## Kinds")[1]
+HEADER, _, *ROWS = (line[2:-2].split(" | ") for line in TABLE.splitlines() if line[:1] == "|")
+
+MAP = "format = 1\n[landscape]\nextent = [0, 0, 12, 12]\ncell_size = 0.5\n"
+START = 'initial = "2 + 9 * exp(-((x - 5)^2 + (y - 6)^2) / 20)"\n'
+DENSITY = f"""{MAP}
+[parameters]
+r = {{ value = 0.2, min = -1, max = 1 }}
+[observation]
+family = "poisson"
+mean = "50 * u"
+times = [0, 1, 2, 3]
+[candidates]
+spacing = 2
+[design]
+sites = 30
+prove = false
+pareto = false
+[check]
+rivals = []
+[identify]
+groups = 4
+[model]
+diffusion = 0.5
+reaction = "r * u"
+"""
+PARTICLES = f"""{MAP}
+[model]
+kind = "particles"
+release = {{ x = 6, y = 6, amount = 2000 }}
+sigma = "r"
+[parameters]
+r = {{ value = 2, min = 0.5, max = 5 }}
+[observation]
+record = "counts"
+times = [1]
+size = 1
+[candidates]
+spacing = 3
+[design]
+sites = 3
+pareto = false
+[check]
+rivals = []
+"""
+TREND = f"""{MAP}
+[model]
+kind = "gompertz"
+start = 2027
+spacing = 4
+[parameters]
+alpha = 1
+r = {{ value = -0.05 }}
+rho = 0.5
+range = 12
+sigma_E = 0.1
+[observation]
+family = "poisson"
+years = [2027, 2028, 2029]
+[candidates]
+spacing = 4
+[design]
+per_year = 3
+[check]
+rivals = []
+"""
+STUDIES = {
+    "reaction-diffusion": DENSITY + START,
+    "long-distance dispersal": DENSITY
+    + START
+    + 'movement = "fractional"\nalpha = 1.5\nboundary = "reflecting"',
+    "with a random field": DENSITY + START + "[random_field]\nsd = 0.05\nrange = 3",
+    "parameter-varying": DENSITY + START + 'kind = "parameter-varying"',
+    "parameter-varying, with no start": DENSITY + 'kind = "parameter-varying"',
+    "particles": PARTICLES,
+    "trend": TREND,
+}
+COMMANDS = {
+    "design": "--out design",
+    "evaluate": "design/sites.csv --out evaluate",
+    "simulate": "--design design/result.json --out seen.csv",
+    "fit": "seen.csv --out fit",
+    "check": "--design design/result.json --replicates 2 --workers 1 --out check",
+    "identify": "seen.csv --out identify",
+}
+
+
+def run(verb, study):
+    Path("study.toml").write_text(study)
+    words = [verb, "study.toml", *COMMANDS[verb].split()]
+    return CliRunner().invoke(main, words, catch_exceptions=False)
+
+
+@pytest.mark.parametrize("row", ROWS, ids=lambda row: row[0])
+def test_a_verb_works_or_says_why_not(row, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    if row[1] == "no":
+        assert not any(run(verb, DENSITY + START).exit_code for verb in ("design", "simulate"))
+    for verb, promise in zip(HEADER[1:], row[1:], strict=True):
+        outcome = run(verb, STUDIES[row[0]])
+        assert outcome.exit_code == {"yes": 0, "no": 2}[promise], (verb, outcome.stderr)
+        if promise == "no":
+            assert "identify" in outcome.stderr and "fit" in outcome.stderr
+        elif verb != "simulate":
+            (result,) = Path(verb).glob("*[tk].json")
+            fields = json.loads(result.read_text("utf-8"))
+            assert fields["promised_standard_errors" if verb == "check" else "standard_errors"]["r"]
+            assert Path(verb, "report.html").is_file()
