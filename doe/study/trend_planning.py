@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from scipy import special
+from threadpoolctl import threadpool_limits
 
 from ...models.fitting.result import Fit
 from ...models.interface import Values
@@ -131,7 +132,8 @@ def plan_trend(study: Any, given: PathLike | Sites | None, workers: int | None) 
     """The best schedule, or else the one `given` beside the best of the same cost."""
     began, study = time.perf_counter(), with_own_inputs(study)
     settings, choosable, own, details = study.settings, len(study.candidates), None, {}
-    with collected_warnings() as doubts:
+    # As in the fit, numpy's and scipy's pools of threads would spin against each other.
+    with collected_warnings() as doubts, threadpool_limits(1):
         if given is not None:
             study, own = _with_own(study, given)
         choice = TrendChoice(study, choosable)

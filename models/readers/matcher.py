@@ -111,6 +111,8 @@ class Matcher:
 
     def match(self, name: str, places: list[Place], sampler: str, row: int) -> Match:
         candidates = self.candidates
+        if sampler and sampler not in self.samplers:
+            sampler = next((s for s in self.samplers if loosely(s) == loosely(sampler)), sampler)
         candidate = self.named(name, places, row)
         place = self.one_place(places, candidate)
         if place is None and candidate < 0:

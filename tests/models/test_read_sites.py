@@ -328,7 +328,7 @@ def test_times_from_dates(csv):
 
 def test_samplers(csv):
     mixed = Sites(IDS, shapely.points(XY), samplers=["net", "net", "camera"])
-    path = csv("id,sampler,time,value\n007,,1,1\n007,camera,1,0\n'=C,camera,1,1\n")
+    path = csv("id,sampler,time,value\n007,,1,1\n007,Camera,1,0\n'=C,camera,1,1\n")
     sites = read_observations(path, mixed, MAP).visits.sites
     assert sites.ids == ("007", "007 (camera)", "=C")
     assert sites.samplers.tolist() == ["net", "camera", "camera"]
