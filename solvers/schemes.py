@@ -5,7 +5,8 @@ From Y₀ = y and F₀ = F(y), stage j makes
     Yⱼ = a·Yⱼ₋₁ + b·Yⱼ₋₂ + c·Y₀ + h·d·F(Yⱼ₋₁) + h·e·F₀.
 
 A table has one row (a, b, c, d, e, time of Yⱼ) for each stage. The error estimate weighs
-(Yₛ, Yₛ₋₁, Yₛ₋₂, Y₀, h·F₀, h·F(Yₛ)).
+(Yₛ, Yₛ₋₁, Yₛ₋₂, Y₀, h·F₀, h·F(Yₛ)). In a scheme with a `base` m, the later stages and the estimate
+read Yₘ in place of Y₀, Yₘ₊₁ in place of h·F₀, and Yₘ₋₁ in place of h·F(Yₛ).
 """
 
 import math
@@ -31,6 +32,7 @@ class Scheme(NamedTuple):
     estimate_order: int
     reach: float
     caution: float = 1.0
+    base: int = 0
 
 
 # The classical fourth-order scheme, against the third-order one that ends on F(Y₄) instead.

@@ -11,6 +11,7 @@ from .expression import evaluate
 from .grid import Floats
 from .kernel import Kernel
 from .schemes import MOST_STAGES, RK4, Scheme, chebyshev, chebyshev_stages
+from .stabilised import LONGEST_REACH, stabilised, stabilised_stages
 from .sweep import sweep
 from .work import spend
 
@@ -28,8 +29,8 @@ def _zeros(*shape: int) -> Floats:
 class Stepper:
     """Advances a density and its sensitivities, each to `tolerance` of its largest value.
 
-    It uses the fourth-order pair while accuracy limits the step, and Chebyshev steps where they
-    go further than stability would let that pair go.
+    It uses fourth-order schemes, with as many stages as stability needs, and second-order
+    Chebyshev steps where even the longest of those is held back by stability.
 
     Parameters
     ----------
@@ -98,7 +99,7 @@ class Stepper:
             left = stop - self.time
             step = left / math.ceil(left / wanted - 1e-9) if wanted < left < 4 * wanted else wanted
             step = min(step, left)
-            scheme = chebyshev(chebyshev_stages(1.02 * step * self._radius)) if self._stiff else RK4
+            scheme = self._scheme(step * self._radius)
             radius = self._sweep(scheme, step, self.previous)
             excess = self._excess(scheme, step, stop)
             factor = min(max(0.9 * (excess + 1e-30) ** (-1 / scheme.estimate_order), 0.2), 4)
@@ -111,8 +112,13 @@ class Stepper:
             self._choose_scheme()
             self._check_progress(excess)
 
+    def _scheme(self, reach: float) -> Scheme:
+        if self._stiff:
+            return chebyshev(chebyshev_stages(1.02 * reach))
+        return RK4 if reach <= RK4.reach else stabilised(stabilised_stages(1.02 * reach))
+
     def _stable_step(self) -> float:
-        reach = 0.6 * MOST_STAGES**2 if self._stiff else RK4.reach
+        reach = 0.6 * MOST_STAGES**2 if self._stiff else LONGEST_REACH
         return reach / max(self._radius, 1e-300)
 
     def _excess(self, scheme: Scheme, step: float, stop: float) -> float:
@@ -136,8 +142,8 @@ class Stepper:
         return excess / (self.tolerance * scheme.caution)
 
     def _choose_scheme(self) -> None:
-        limit = RK4.reach / max(self._radius, 1e-300)
-        if self._stiff and self._step < limit:
+        limit = LONGEST_REACH / max(self._radius, 1e-300)
+        if self._stiff and self._step < limit / 2:
             self._stiff, self._wait, self._patience = False, 0, 2 * self._patience
         elif not self._stiff and self._step > limit:
             self._wait += 1
@@ -158,7 +164,7 @@ class Stepper:
             )
 
     def _sweep(self, scheme: Scheme, step: float, into: Floats) -> float:
-        needed = 2 + 4 * len(scheme.stages)
+        needed = 2 + 8 * len(scheme.stages)
         if len(self._work) < needed:
             self._work = _zeros(2 * needed, self._work.shape[1])
         self._clock[:2] = self.time, step
@@ -168,6 +174,7 @@ class Stepper:
             self.kernel.function.address,
             scheme.stages,
             scheme.error,
+            scheme.base,
             self._clock,
             self.current,
             into,

@@ -2,7 +2,7 @@
 
 A state is stored as [row, field, column], the density first and then its sensitivities. One sweep
 down the rows does every stage of a step: stage j works j rows behind the first, and keeps only its
-last four rows. The stages therefore stay in the processor's cache, and main memory is crossed once
+last few rows. The stages therefore stay in the processor's cache, and main memory is crossed once
 a step instead of once a stage.
 """
 
@@ -20,6 +20,7 @@ def sweep(
     kernel: int,
     stages: Floats,
     error: Floats,
+    base: int,
     clock: Floats,
     old: Floats,
     new: Floats,
@@ -31,7 +32,7 @@ def sweep(
     """Step from ``old`` = (state, rate) to ``new``; with no stages, compute only the rate.
 
     `clock` is (time, step, earliest, latest), the last two keeping stages on this side of a jump
-    in the formulas. `work` has a row of zeros, a spare row, and four rows for each stage. Fills
+    in the formulas. `work` has a row of zeros, a spare row, and eight rows for each stage. Fills
     `sizes` with each field's largest value and error, then its absolute total and the signed total
     of its errors. Returns a bound on the spectral radius.
     """
@@ -53,16 +54,19 @@ def sweep(
             return y0_at + row * stride
         if stage == count:
             return y1_at + row * stride
-        return ring_at + (4 * stage + (row & 3)) * stride
+        return ring_at + (8 * stage + (row & (7 if abs(stage - base) < 2 else 3))) * stride
 
     for lead in range(rows + count):
         for stage in range(max(1, lead - rows + 2), min(count + 1, lead + 1) + 1):
             row, last = lead - stage + 1, stage > count
-            y0, f0 = floats_at(y0_at + row * stride), floats_at(f0_at + row * stride)
+            first_at, second_at, scale = y0_at + row * stride, f0_at + row * stride, h
+            if 0 < base < stage:
+                first_at, second_at, scale = row_at(base, row), row_at(base + 1, row), 1.0
+            y0, f0 = floats_at(first_at), floats_at(second_at)
             a, b, c, d, e = 0.0, 0.0, 0.0, 1.0, 0.0
             if not last:
                 a, b, c = stages[stage - 1, 0], stages[stage - 1, 1], stages[stage - 1, 2]
-                d, e = h * stages[stage - 1, 3], h * stages[stage - 1, 4]
+                d, e = h * stages[stage - 1, 3], scale * stages[stage - 1, 4]
                 if stage == 1:  # its rate is known from the step before
                     out = floats_at(row_at(1, row))
                     for i in range(fields * pitch):
@@ -77,8 +81,8 @@ def sweep(
                 here_at,
                 row_at(stage - 1, row + 1),
                 before_at if b else here_at,  # a row of no weight need not be fetched
-                y0_at + row * stride if c else here_at,
-                f0_at + row * stride if e else here_at,
+                first_at if c else here_at,
+                second_at if e else here_at,
                 maps_at + row * maps_stride,
                 np.int64(constants.ctypes.data),
                 bounds_at if last else 0,
@@ -88,8 +92,10 @@ def sweep(
             if not last:
                 continue
             here, before = floats_at(here_at), floats_at(before_at)
-            earlier, f1 = floats_at(row_at(stage - 3, row)), floats_at(f1_at + row * stride)
-            a, b, c, d, e, f = error[0], error[1], error[2], error[3], h * error[4], h * error[5]
+            earlier = floats_at(row_at(stage - 3, row))
+            f1 = floats_at(row_at(base - 1, row) if base else f1_at + row * stride)
+            a, b, c, d = error[0], error[1], error[2], error[3]
+            e, f = scale * error[4], scale * error[5]
             for field in range(fields):
                 size, worst, total, drift = largest[0, field], largest[1, field], 0.0, 0.0
                 for i in range(field * pitch, (field + 1) * pitch):

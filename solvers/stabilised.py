@@ -1,0 +1,95 @@
+"""Fourth-order schemes whose stability grows with the square of their stages.
+
+They follow the plan of ROCK4 (Abdulle 2002): a three-term recurrence damps the fast modes, and four
+ordinary stages then restore the order. Those four multiply a mode by a quartic in z = hλ, so the
+recurrence must fall off as z⁻⁴. Jacobi polynomials with α = 8 and β = −½ do, and need no table of
+coefficients. With α = 10 they reach a fifth less far, but about halve every fast mode in each step.
+"""
+
+import math
+from functools import cache
+
+import numpy as np
+
+from .grid import Floats
+from .schemes import Scheme
+
+_ALPHA, _BETA = 10.0, -0.5
+# The exact solution's coefficient of each rooted tree up to order 4, in the order of `_rate`.
+_EXACT = 1 / np.array([1, 2, 3, 6, 4, 8, 12, 24])
+_LOWER = np.tril_indices(4)
+
+
+def stabilised_reach(stages: int) -> float:
+    """The largest stable product of step and spectral radius."""
+    return 0.265 * stages**2 - 1.3
+
+
+# The four last stages magnify round-off by z⁴, which stays harmless up to here.
+LONGEST_REACH = stabilised_reach(32)
+
+
+def stabilised_stages(reach: float) -> int:
+    """The stages that `stabilised` needs for this product of step and spectral radius."""
+    return max(5, math.ceil(math.sqrt((reach + 1.3) / 0.265) - 1e-9))
+
+
+@cache
+def stabilised(stages: int) -> Scheme:
+    """The scheme of so many stages, five or more."""
+    table, before, base = _recurrence(stages - 4, stabilised_reach(stages))
+    weights = _finishing_weights(base)
+    series = _finish(base, weights)
+    # The sweep keeps stages and not their rates, so write the rates in terms of the stages.
+    of_stages = np.linalg.inv(weights)
+    for k in range(4):
+        w = np.r_[weights[k, :k] @ of_stages[:k, :k]][::-1]
+        a, b, e = np.pad(w, (0, 3 - k))
+        table.append([a, b, 1 - w.sum(), weights[k, k], e, series[k, 0]])
+    # The one sum of stages that vanishes to third order, scaled like that of the classical scheme.
+    # The last rate could serve as well as `before`, but would magnify the fast modes by z.
+    gaps = np.vstack([series, before]) - base
+    w = np.linalg.svd(gaps[:, :4].T)[2][-1]
+    w /= 72 * (w @ gaps[:, -1])
+    error = np.array([w[3], w[2], w[1], -w.sum(), w[0], w[4]])
+    return Scheme(np.array(table), error, 4, 3, stabilised_reach(stages), 15.0, stages - 4)
+
+
+def _rate(y: Floats) -> Floats:
+    """The Butcher series of h·F(Y), from that of Y."""
+    t, tt, fork, tall = np.moveaxis(y[..., :4], -1, 0)
+    return np.stack([np.ones_like(t), t, t**2, tt, t**3, t * tt, fork, tall], axis=-1)
+
+
+def _recurrence(count: int, reach: float) -> tuple[list[list[float]], Floats, Floats]:
+    """The stages P(1 + 2z/reach)/P(1) for the first Jacobi polynomials, and the last two's series."""
+    table, before, here = [], np.zeros(8), np.zeros(8)
+    for n in range(1, count + 1):
+        both = n + _ALPHA + _BETA
+        pull = (both + n - 1) * (both + n) / (both * (n + _ALPHA) * reach)
+        back = -(n - 1) * (n + _BETA - 1) * (both + n) / (both * (n + _ALPHA) * (both + n - 2))
+        before, here = here, (1 - back) * here + back * before + pull * _rate(here)
+        table.append([1 - back, back, 0, pull, 0, here[0]] if n > 1 else [0, 0, 1, 0, pull, pull])
+    return table, before, here
+
+
+def _finish(base: Floats, weights: Floats) -> Floats:
+    """The series of the four stages base + `weights` @ rates."""
+    series, rates = [], [_rate(base + 0 * weights[..., 0, :1])]
+    for k in range(4):
+        series.append(base + sum(weights[..., k, j, None] * rates[j] for j in range(k + 1)))
+        rates.append(_rate(series[-1]))
+    return np.stack(series, axis=-2)
+
+
+def _finishing_weights(base: Floats) -> Floats:
+    """Solve the eight order conditions by Newton's method, from the classical scheme."""
+    weights = np.diag([1 / 2, 1 / 2, 1, 0])
+    weights[3] = 1 / 6, 1 / 3, 1 / 3, 1 / 6
+    weights *= 1 - base[0]
+    nudges = np.zeros((10, 4, 4), complex)
+    nudges[np.arange(10), *_LOWER] = 1e-30j  # derivatives by the complex step
+    for _ in range(12):
+        misses = _finish(base, weights + nudges)[:, -1] - _EXACT
+        weights[_LOWER] -= np.linalg.lstsq(misses.imag.T * 1e30, misses[0].real)[0]
+    return weights
