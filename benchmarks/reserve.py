@@ -3,7 +3,8 @@
 The reserve has 1,000 x 1,000 cells of 10 m, 8 parameters, 20 draws, 50,000 candidates, 9 trapping
 windows and 50 traps; it is timed as one `fieldplan design` command. The kernel's rate counts one
 update for each cell, field and stage. Memory bandwidth is that of numpy copying 400 MB, read plus
-write. Growth is the time of `Study.design` at ten times one size over that at the usual size.
+write. Growth is the time of `Study.design` at ten times one size over that at the usual size,
+without the proof and the front, whose effort is capped.
 Name `whole`, `kernel` or `growth` to run only that part.
 """
 
@@ -95,7 +96,7 @@ def kernel(folder: Path) -> None:
 
 def growth(folder: Path) -> None:
     def seconds(sizes: dict[str, int]) -> float:
-        study = load_study(write_study(folder, sizes, 50)).with_settings(prove=False)
+        study = load_study(write_study(folder, sizes, 50)).with_settings(prove=False, pareto=False)
         study.model.predict(study.values, study.visits.take([0]), study.estimate)
         return timed(lambda: study.design(cache=False), repeats=2)[1]
 
