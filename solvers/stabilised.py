@@ -62,7 +62,7 @@ def _rate(y: Floats) -> Floats:
 
 
 def _recurrence(count: int, reach: float) -> tuple[list[list[float]], Floats, Floats]:
-    """The stages P(1 + 2z/reach)/P(1) for the first Jacobi polynomials, and the last two's series."""
+    """The stages P(1 + 2z/reach)/P(1) for the Jacobi polynomials, and the last two's series."""
     table, before, here = [], np.zeros(8), np.zeros(8)
     for n in range(1, count + 1):
         both = n + _ALPHA + _BETA
