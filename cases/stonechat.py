@@ -23,9 +23,11 @@ from ..models import (
 from ..solvers import rectangle_mesh
 from .birds import SIDE, country, errors
 
-NAMES: tuple[str, ...] = ("D0", "D1", "beta10", "beta11", "beta20", "beta21")
-HALVES = dict(zip(NAMES, (2000, -200, -0.04, 0.006, -0.01, -0.02), strict=True))
-QUARTERS = dict(zip(NAMES, (2000, -250, -0.04, 0.007, -0.015, -0.03), strict=True))
+NAMES = ("D0", "D1", "beta10", "beta11", "beta20", "beta21")
+HALVES: dict[str, float] = dict(zip(NAMES, (2000, -200, -0.04, 0.006, -0.01, -0.02), strict=True))
+QUARTERS: dict[str, float] = dict(
+    zip(NAMES, (2000, -250, -0.04, 0.007, -0.015, -0.03), strict=True)
+)
 TABLE_1 = {
     3: (61.80, 54.83),
     4: (83.31, 80.98),
@@ -33,7 +35,7 @@ TABLE_1 = {
     6: (99.31, 99.24),
     7: (99.44, 99.43),
 }
-TABLE_4 = dict(zip(NAMES, (0.28, 0.01, 0.89, 6.54, 11.34, 5.73), strict=True))
+TABLE_4: dict[str, float] = dict(zip(NAMES, (0.28, 0.01, 0.89, 6.54, 11.34, 5.73), strict=True))
 
 
 def model(data: Path | None, cells: int, *, quarters: bool) -> ParameterVarying:

@@ -29,10 +29,11 @@ def record(
     fields, pitch = stepper.current.shape[2:]
     row, column = np.divmod(weights.indices.astype(np.intp), stepper.columns)
     starts, places = weights.indptr.astype(np.intp), row * fields * pitch + column
+    shares_of_cells = np.asarray(weights.data, float)
     totals = np.zeros((len(node), fields))
 
     def add(readings: Any, state: Floats, of_value: float, of_rate: float) -> None:
-        gather(totals, readings, node, starts, places, weights.data, state, of_value, of_rate)
+        gather(totals, readings, node, starts, places, shares_of_cells, state, of_value, of_rate)
 
     last = float(end.max(initial=stepper.time))
     stops = np.unique(np.concatenate([[stepper.time], start, end]))
