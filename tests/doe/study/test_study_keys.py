@@ -29,11 +29,16 @@ def differences(study, function):
     )
 
 
+def finely(model):
+    """Differences magnify the solver's error, which changes whenever its steps do."""
+    return replace(model, population=replace(model.population, tolerance=1e-9))
+
+
 def poisson_rows(study):
     """Rows whose outer products are the information of each visit, (sites, times, parameters)."""
 
     def mean(values):
-        return study.model.predict(values, study.visits).mean
+        return finely(study.model).predict(values, study.visits).mean
 
     return (differences(study, mean) / np.sqrt(mean(study.values))[:, None]).reshape(12, -1, 3)
 
@@ -45,7 +50,7 @@ def covariances(study, known=0):
 
 def density(study, time):
     cells = traps(np.stack(study.landscape.grid.centres(), axis=-1).reshape(-1, 2))
-    model = replace(study.model, observation=Observation(Gaussian()))
+    model = replace(finely(study.model), observation=Observation(Gaussian()))
     visits = Visits(cells, np.arange(len(cells)), time, time)
     return differences(study, lambda values: model.predict(values, visits).mean)
 
