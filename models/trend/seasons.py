@@ -33,5 +33,6 @@ def times_of(years: ArrayLike, days: ArrayLike, calendar: Calendar | None) -> Fl
     if (odd := (years < 1) | (years > 9998)).any():
         raise InputError(f"found the year {years[odd][0]}; expected one of the calendar, like 2024")
     first, following = ((years - 1970 + k).astype("M8[Y]").astype("M8[D]") for k in (0, 1))
-    dates = np.minimum(first + (np.asarray(days).astype(np.intp) - 1), following - 1)
-    return (dates - np.datetime64(calendar.date(0))) / np.timedelta64(1, "D") / calendar.days
+    day = np.timedelta64(1, "D")
+    dates = np.minimum(first + (np.asarray(days).astype(np.intp) - 1) * day, following - day)
+    return (dates - np.datetime64(calendar.date(0))) / day / calendar.days
