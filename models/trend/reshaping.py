@@ -1,12 +1,13 @@
 """Long and wide tables of plots, turned into one row for each visit."""
 
+import difflib
 import re
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from ...solvers.errors import InputError, did_you_mean, listed
+from ...solvers.errors import InputError, did_you_mean, listed, warn
 from ..readers.cells import is_missing
 from ..readers.headers import key
 from ..readers.table import Table
@@ -111,6 +112,14 @@ def from_long(table: Table, species: str, presence: bool) -> Table:
     if not ours.any():
         hint = did_you_mean(species, {name for name in names if not is_missing(name)})
         raise InputError(f"{table.name}: no row has the species {species!r}{hint}")
+    wanted = plain[species]
+    others = {text: name for name, text in sorted(plain.items()) if text != wanted}
+    alike = {*difflib.get_close_matches(wanted, others, 9, 0.85)}
+    if alike := alike | {text for text in others if wanted in text}:
+        warn(
+            f"{table.name}: {listed(sorted(repr(others[text]) for text in alike), 4)} counts as "
+            f"another species, so as an absence of {species!r}; correct it if they are the same."
+        )
     marks = [*filter(table.has, ("id", "year", "x", "y", "lon", "lat", "time", "date", "visit"))]
     marks += ["day"] if "day" in map(key, table.headers) else []
     labels = [table.text(name) for name in marks]

@@ -2,7 +2,7 @@
 
 import pytest
 from fieldplan.models import Calendar, read_plots
-from fieldplan.solvers import InputError
+from fieldplan.solvers import FieldplanWarning, InputError
 
 LONG = """\
 CAMPAGNE;IDP;DATEECO;XL;YL;LB_NOM;ABOND
@@ -41,6 +41,12 @@ def test_absences_are_implied_in_a_long_table(read):
     assert [
         row[2] for row in read(LONG.replace("m;2", "m;0").replace(";5\n", ";+\n"), **HOLLY)
     ] == [0, 1, 0, 0]
+
+
+@pytest.mark.parametrize("name", ["Ilex aquifolum", "Ilex aquifolium L., 1753"])
+def test_a_near_spelling_is_not_silently_an_absence(read, name):
+    with pytest.warns(FieldplanWarning, match=f"'{name}' counts as another species"):
+        assert read(LONG.replace("Ilex aquifolium", name), **HOLLY)[0] == (10, 2006, 0)
 
 
 def test_the_campaign_gives_the_year_and_the_date_the_day(read):
