@@ -12,13 +12,7 @@ from ...models.fitting.bounds import bounds_of
 from ...models.fitting.forecast import forecast
 from ...models.fitting.result import Fit
 from ...models.identification.glm import require_covariates
-from ...models.identification.judging import (
-    fits_held_out,
-    fits_in_sample,
-    full_means,
-    jackknife,
-    reduced_means,
-)
+from ...models.identification.judging import fits_held_out, fits_of, jackknife, means_in_sample
 from ...models.identification.kriging import FEWEST_SITES, Variogram
 from ...models.identification.polish import started_from, under_scenario
 from ...models.identification.surveys import Outcome, Procedure, Surveys, carry_out, surveys_of
@@ -108,7 +102,8 @@ def identify_study(study: Study, observations: Data) -> IdentifyResult:
         steps = procedure, model, study.parameters, surveys
         with document.at("identify"):
             outcome = carry_out(*steps)
-            scores = {"in_sample": fits_in_sample(outcome, surveys, covariates)}
+            means = means_in_sample(outcome, surveys, covariates)
+            scores = {"in_sample": fits_of(surveys, means)}
             if table.hold_out:
                 scores["held_out"] = fits_held_out(*steps, covariates, table.hold_out)
             covariance, freedom = jackknife(*steps, outcome, table.groups)
@@ -121,10 +116,9 @@ def identify_study(study: Study, observations: Data) -> IdentifyResult:
             warn(f"`identify` does not estimate {listed(held)}, and takes the `value` as known")
         fit = _fit_of(study, outcome, covariance, freedom, len(seen), table.polish)
         polished = table.polish != "none"
-        means = full_means(outcome, 0, surveys) if polished else reduced_means(outcome, surveys)
-        fit = replace(fit, fitted=means)
-        solved = replace(model, population=started_from(outcome.population, outcome.maps, 0))
+        fit = replace(fit, fitted=means["full" if polished else "reduced"])
         if polished or future or table.hold_out:
+            solved = replace(model, population=started_from(outcome.population, outcome.maps, 0))
             warn_if_coarse(replace(study, model=solved, parameters=fit.values, visits=seen.visits))
         maps = _forecasts(outcome, replace(fit, covariance=covariance), future, table)
         result = result_of(outcome, surveys, fit, scores, maps, rule, table.polish)

@@ -1,7 +1,7 @@
 """How far to trust an identification: a jackknife over sites, rivals, and surveys held out."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -68,7 +68,7 @@ def _glm_means(
     return wanted.exposure * habitat.predict(land, wanted.xy, wanted.time)
 
 
-def full_means(outcome: Outcome, index: int, wanted: Surveys) -> Floats:
+def _full_means(outcome: Outcome, index: int, wanted: Surveys) -> Floats:
     """The full model's means from map `index` on; NaN if it cannot be solved."""
     started = started_from(outcome.population, outcome.maps, index)
     try:
@@ -79,7 +79,7 @@ def full_means(outcome: Outcome, index: int, wanted: Surveys) -> Floats:
     return wanted.expected(outcome.population, maps)
 
 
-def reduced_means(outcome: Outcome, surveys: Surveys) -> Floats:
+def _reduced_means(outcome: Outcome, surveys: Surveys) -> Floats:
     """The reduced model's mean for each observation; NaN if it cannot run from the first map."""
     found = outcome.identification
     try:
@@ -88,17 +88,21 @@ def reduced_means(outcome: Outcome, surveys: Surveys) -> Floats:
         return np.full(len(surveys.time), np.nan)
 
 
-def fits_in_sample(
+def fits_of(surveys: Surveys, means: Mapping[str, Floats]) -> dict[str, float]:
+    """The FIT of each of these `means` to the observations themselves."""
+    return {name: fit_percent(surveys.observed, mean) for name, mean in means.items()}
+
+
+def means_in_sample(
     outcome: Outcome, surveys: Surveys, covariates: Sequence[str]
-) -> dict[str, float]:
-    """The FIT to the observations themselves of each model, and of the kriged maps."""
-    means = {
-        "reduced": reduced_means(outcome, surveys),
-        "full": full_means(outcome, 0, surveys),
+) -> dict[str, Floats]:
+    """Each observation's mean under each model, and under the kriged maps."""
+    return {
+        "reduced": _reduced_means(outcome, surveys),
+        "full": _full_means(outcome, 0, surveys),
         "glm": _glm_means(outcome, covariates, surveys, surveys),
         "kriged": surveys.expected(outcome.population, outcome.maps),
     }
-    return {name: fit_percent(surveys.observed, mean) for name, mean in means.items()}
 
 
 def fits_held_out(
@@ -126,8 +130,8 @@ def fits_held_out(
     if not outcome.converged:
         warn(f"the fit without the last {count} surveys did not converge")
     means = {
-        "full": full_means(outcome, -1, late),
+        "full": _full_means(outcome, -1, late),
         "glm": _glm_means(outcome, covariates, early, late),
         "kriged": late.expected(outcome.population, outcome.maps),
     }
-    return {name: fit_percent(late.observed, mean) for name, mean in means.items()}
+    return fits_of(late, means)
