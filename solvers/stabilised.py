@@ -4,6 +4,9 @@ They follow the plan of ROCK4 (Abdulle 2002): a three-term recurrence damps the 
 ordinary stages then restore the order. Those four multiply a mode by a quartic in z = hλ, so the
 recurrence must fall off as z⁻⁴. Jacobi polynomials with α = 8 and β = −½ do, and need no table of
 coefficients. With α = 10 they reach a fifth less far, but about halve every fast mode in each step.
+
+The last rate is taken up to 6 % of a step beyond the step's end. The sweep holds that time back at
+the end of a stretch, so where rates depend on time that one step is of lower order.
 """
 
 import math
@@ -43,7 +46,7 @@ def stabilised(stages: int) -> Scheme:
     # The sweep keeps stages and not their rates, so write the rates in terms of the stages.
     of_stages = np.linalg.inv(weights)
     for k in range(4):
-        w = np.r_[weights[k, :k] @ of_stages[:k, :k]][::-1]
+        w = (weights[k, :k] @ of_stages[:k, :k])[::-1]
         a, b, e = np.pad(w, (0, 3 - k))
         table.append([a, b, 1 - w.sum(), weights[k, k], e, series[k, 0]])
     # The one sum of stages that vanishes to third order, scaled like that of the classical scheme.
@@ -75,11 +78,11 @@ def _recurrence(count: int, reach: float) -> tuple[list[list[float]], Floats, Fl
 
 def _finish(base: Floats, weights: Floats) -> Floats:
     """The series of the four stages base + `weights` @ rates."""
-    series, rates = [], [_rate(base + 0 * weights[..., 0, :1])]
+    series, rates = [base], []
     for k in range(4):
-        series.append(base + sum(weights[..., k, j, None] * rates[j] for j in range(k + 1)))
         rates.append(_rate(series[-1]))
-    return np.stack(series, axis=-2)
+        series.append(base + sum(weights[..., k, j, None] * rates[j] for j in range(k + 1)))
+    return np.stack(series[1:], axis=-2)
 
 
 def _finishing_weights(base: Floats) -> Floats:

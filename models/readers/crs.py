@@ -109,7 +109,9 @@ def transform_shapes(shapes: Any, source: str | None, target: str | None) -> Any
     """Shapely geometries in another system, vertex by vertex."""
     if same_crs(source, target):
         return shapes
-    return shapely.transform(shapes, lambda xy: transform_xy(xy, source, target).astype(np.float64))
+    return shapely.transform(
+        shapes, lambda xy: np.asarray(transform_xy(xy, source, target), np.float64)
+    )
 
 
 def transform_bounds(bounds: Bounds, source: str | None, target: str | None) -> Bounds:
