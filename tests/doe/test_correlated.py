@@ -29,7 +29,7 @@ from fieldplan.solvers.errors import InfeasibleError, InputError, NotIdentifiabl
 from scipy.spatial.distance import cdist
 
 NAMES = ["D", "Ds", "A", "c", "E", "I", "G"]
-SEEDS = range(int(os.environ.get("FIELDPLAN_TEST_SEEDS", 7)))
+SEEDS = range(int(os.environ.get("FIELDPLAN_TEST_SEEDS", 21)))
 
 
 def problem(rng, candidates=10, draws=None):
@@ -101,7 +101,7 @@ def test_the_search_finds_the_enumerated_optimum_and_its_bound_holds(seed):
     found = optimize(info, sites, criterion, constraints=constraints, seed=seed, starts=3)
     assert precision(total(found.indices)) == pytest.approx(max(values), rel=1e-7)
     assert 0 < found.efficiency_bound <= 1
-    if sites and seed % 5 < 2:
+    if sites and (seed < 8 or seed % 5 < 2):
         other = np.argsort(values)[len(values) // 2]
         judged = evaluate(info, allowed[other], criterion, constraints=constraints, prove=False)
         assert judged.efficiency_bound <= values[other] / max(values) + 1e-9

@@ -134,8 +134,7 @@ def test_a_limit_that_cannot_be_met_is_named(sites, limits, message):
         )
 
 
-@FULL
-@pytest.mark.parametrize("row", range(8))
+@pytest.mark.parametrize("row", [0, *(pytest.param(row, marks=FULL) for row in range(1, 8))])
 def test_oplib_scores(shared, tsplib, row):
     with (shared / "data" / "oplib" / "reference.csv").open() as table:
         name, limit, reference, *_ = list(csv.reader(table))[1 + row]
