@@ -5,17 +5,15 @@ designs are of `fieldplan init`, on its own cells and on cells of a third the si
 that of `Study.information` with an empty cache, making the modes included.
 """
 
-import multiprocessing
 import os
 import tempfile
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
 from fieldplan.cases import stonechat, write_example, yellowhammer
 from fieldplan.doe import efficiency, load_study, optimize
 from fieldplan.models import identify
-from measure import QUICK, peak_megabytes, show, timed
+from measure import QUICK, in_fresh_process, peak_megabytes, show, timed
 
 
 def of_stonechat() -> tuple[float, float]:
@@ -49,8 +47,7 @@ def reduction(path: Path, cell: float, draws: int) -> None:
 
 if __name__ == "__main__":
     for work in of_stonechat, of_yellowhammer:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
-            spent, megabytes = fresh.submit(work).result()
+        spent, megabytes = in_fresh_process(work)
         show(f"identification {work.__name__.replace('_', ' ')}: time", spent, "s", "10")
         show("  peak memory", megabytes, "MB", "2000")
     with tempfile.TemporaryDirectory() as scratch:

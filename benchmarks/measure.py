@@ -1,11 +1,13 @@
 """What every benchmark needs: a stopwatch, peak memory and one way to print a figure."""
 
+import multiprocessing
 import os
 import resource
 import subprocess
 import sys
 import time
 from collections.abc import Callable, Mapping
+from concurrent.futures import ProcessPoolExecutor
 from typing import TypeVar
 
 Result = TypeVar("Result")
@@ -21,6 +23,12 @@ def timed(work: Callable[[], Result], repeats: int = 1) -> tuple[Result, float]:
         start = time.perf_counter()
         runs.append((work(), time.perf_counter() - start))
     return min(runs, key=lambda run: run[1])
+
+
+def in_fresh_process(work: Callable[..., Result], *arguments: object) -> Result:
+    """The result of `work` in a new process, whose peak memory is then that work's alone."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
+        return fresh.submit(work, *arguments).result()
 
 
 def peak_megabytes() -> float:

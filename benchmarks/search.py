@@ -12,9 +12,7 @@ The correlated problem chooses plots, and any pattern of five years for each, fo
 """
 
 import itertools
-import multiprocessing
 import time
-from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 from fieldplan.doe import (
@@ -25,7 +23,7 @@ from fieldplan.doe import (
     approximate_design,
     optimize,
 )
-from measure import QUICK, peak_megabytes, show, timed
+from measure import QUICK, in_fresh_process, peak_megabytes, show, timed
 
 # Factors, levels, runs; the peers' best value, a twentieth of AlgDesign's 50 starts; the
 # approximate optimum, a tenth of od_REX's time.
@@ -95,8 +93,7 @@ def correlated(plots: int) -> None:
 
 if __name__ == "__main__":
     for candidates in [2000] if QUICK else [25_000, 50_000, 100_000]:
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
-            seconds, megabytes, bound = fresh.submit(large, candidates).result()
+        seconds, megabytes, bound = in_fresh_process(large, candidates)
         name, full = f"{candidates:,} candidates, 20 draws, 50 sites", candidates == 100_000
         show(f"{name}: time", seconds, "s", "<= 20, about linear" * full)
         show(f"{name}: peak memory", megabytes, "MB", "<= 2000, about linear" * full)

@@ -3,27 +3,23 @@ from fieldplan.cases import run_case
 from fieldplan.solvers import InputError
 
 
-def ours(name, out, **options):
-    return {key: figure["ours"] for key, figure in run_case(name, out, **options).items()}
-
-
 @pytest.mark.parametrize("quick", [True, pytest.param(False, marks=pytest.mark.full_size)])
-def test_stonechat_beats_the_paper(tmp_path, quick):
-    figures = ours("stonechat", tmp_path, quick=quick)
+def test_stonechat_beats_the_paper(ours, quick):
+    figures = ours("stonechat", quick=quick)
     assert figures["fit_validation"] >= 99.4 > figures["fit_constant_validation"]
     assert figures["worst_relative_error"] < (11.34 if quick else 1)
     assert figures["worst_error_reduced_data_step_1"] < 1e-3
 
 
 @pytest.mark.parametrize("quick", [True, pytest.param(False, marks=pytest.mark.full_size)])
-def test_yellowhammer_is_recovered_from_partial_moments(tmp_path, quick):
-    assert ours("yellowhammer", tmp_path, quick=quick)["worst_relative_error"] <= 5
+def test_yellowhammer_is_recovered_from_partial_moments(ours, quick):
+    assert ours("yellowhammer", quick=quick)["worst_relative_error"] <= 5
 
 
 @pytest.mark.full_size
 @pytest.mark.filterwarnings("ignore::fieldplan.solvers.FieldplanWarning")
-def test_dove_is_identified_scored_and_planned(tmp_path, shared):
-    figures = ours("dove", tmp_path, data=shared / "data" / "dove")
+def test_dove_is_identified_scored_and_planned(ours, tmp_path, shared):
+    figures = ours("dove", data=shared / "data" / "dove")
     assert figures["routes"] == 30 and figures["median_random_efficiency"] < 1
     assert figures["fit_pde_held_out"] > figures["fit_glm_held_out"]
     assert (tmp_path / "identified" / "report.html").is_file()

@@ -9,37 +9,33 @@ from fieldplan.solvers import InputError
 pytestmark = pytest.mark.filterwarnings("ignore::fieldplan.solvers.FieldplanWarning")
 
 
-def ours(name, out, **options):
-    return {key: figure["ours"] for key, figure in run_case(name, out, **options).items()}
-
-
-def test_carabid_on_our_own_landscape(tmp_path):
-    found = ours("carabid", tmp_path, quick=True)
+def test_carabid_on_our_own_landscape(ours, tmp_path):
+    found = ours("carabid", quick=True)
     assert found["clustered_efficiency"] < 1 and found["average_median_random_efficiency"] < 1
     assert len(list(tmp_path.glob("*.png"))) == 4 and 0.5 < found["coverage_optimal"] <= 1
 
 
 @pytest.mark.full_size
-def test_carabid_keeps_its_promise_on_the_authors_maps(tmp_path, shared):
-    found = ours("carabid", tmp_path, data=shared / "data" / "original-gis")
+def test_carabid_keeps_its_promise_on_the_authors_maps(ours, shared):
+    found = ours("carabid", data=shared / "data" / "original-gis")
     assert 0.92 <= found["coverage_optimal"] <= 0.98 and found["generalised_variance_ratio"] < 1
     assert found["local_log_det"] == pytest.approx(47.5793, abs=1e-3)
 
 
-def test_horse_shows_both_starts(tmp_path):
-    found = ours("horse", tmp_path, quick=True)
+def test_horse_shows_both_starts(ours, tmp_path):
+    found = ours("horse", quick=True)
     assert not found["flat_start_estimates_D"] and 0 < found["standard_error_D"] < 2
     assert "estimate D" in json.loads((tmp_path / "case.json").read_text("utf-8"))["flat_start"]
 
 
-def test_horse_on_the_authors_files_as_published(tmp_path, shared):
-    found = ours("horse", tmp_path, data=shared / "data" / "original-gis", quick=True)
+def test_horse_on_the_authors_files_as_published(ours, shared):
+    found = ours("horse", data=shared / "data" / "original-gis", quick=True)
     assert found["local_log_det"] == pytest.approx(39.4534, abs=1e-3)
 
 
 @pytest.mark.full_size
-def test_wolf_is_fitted_scored_and_planned(tmp_path, shared):
-    found = ours("wolf", tmp_path, data=shared / "data" / "wolf")
+def test_wolf_is_fitted_scored_and_planned(ours, tmp_path, shared):
+    found = ours("wolf", data=shared / "data" / "wolf")
     assert found["converged"] and found["model_auc"] > 0.5
     assert len(json.loads((tmp_path / "plan" / "result.json").read_text("utf-8"))["sites"]) == 50
 

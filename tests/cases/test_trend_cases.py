@@ -11,13 +11,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::fieldplan.solvers.FieldplanWarn
 SIZES = [True, pytest.param(False, marks=pytest.mark.full_size)]
 
 
-def ours(figures):
-    return {name: figure["ours"] for name, figure in figures.items()}
-
-
 @pytest.mark.parametrize("quick", SIZES)
-def test_flora_recovers_the_truth(tmp_path, quick):
-    found = ours(run_case("flora", tmp_path, quick=quick))
+def test_flora_recovers_the_truth(ours, tmp_path, quick):
+    found = ours("flora", quick=quick)
     assert found["converged"] and all(found[f"finding_{k}_holds"] for k in (1, 2, 3))
     for name, value in json.loads((tmp_path / "case.json").read_text())["truth"].items():
         assert abs(found[name] - value) < 3.5 * found[f"{name}_se"]
@@ -30,8 +26,8 @@ def test_the_example_study_loads(tmp_path):
 
 
 @pytest.mark.parametrize("quick", SIZES)
-def test_crossbill_is_fitted_and_planned(tmp_path, shared, quick):
-    found = ours(run_case("crossbill", tmp_path, data=shared / "data/crossbill", quick=quick))
+def test_crossbill_is_fitted_and_planned(ours, tmp_path, shared, quick):
+    found = ours("crossbill", data=shared / "data/crossbill", quick=quick)
     assert found["converged"] and found["b_elev"] > 0 > found["b_elev2"]
     assert found["design_trend_se"] <= found["permanent_trend_se"] < found["trend_se"]
     plan = json.loads((tmp_path / "plan/result.json").read_text())["trend"]["this plan"]

@@ -9,10 +9,13 @@ import numpy as np
 import pytest
 import shapely
 from fieldplan.models import Gaussian, Observation, Visits, traps, write_raster, write_table
+from fieldplan.models.fitting.accuracy import with_tolerance
 from fieldplan.solvers import FieldplanWarning
 from pyogrio.raw import write
 
 SUBSETS = [list(subset) for subset in combinations(range(12), 4)]
+# Differences magnify the solver's error, which changes whenever its steps do.
+FINE = 1e-9
 
 
 def differences(study, function):
@@ -29,16 +32,11 @@ def differences(study, function):
     )
 
 
-def finely(model):
-    """Differences magnify the solver's error, which changes whenever its steps do."""
-    return replace(model, population=replace(model.population, tolerance=1e-9))
-
-
 def poisson_rows(study):
     """Rows whose outer products are the information of each visit, (sites, times, parameters)."""
 
     def mean(values):
-        return finely(study.model).predict(values, study.visits).mean
+        return with_tolerance(study.model, FINE).predict(values, study.visits).mean
 
     return (differences(study, mean) / np.sqrt(mean(study.values))[:, None]).reshape(12, -1, 3)
 
@@ -50,7 +48,7 @@ def covariances(study, known=0):
 
 def density(study, time):
     cells = traps(np.stack(study.landscape.grid.centres(), axis=-1).reshape(-1, 2))
-    model = replace(finely(study.model), observation=Observation(Gaussian()))
+    model = replace(with_tolerance(study.model, FINE), observation=Observation(Gaussian()))
     visits = Visits(cells, np.arange(len(cells)), time, time)
     return differences(study, lambda values: model.predict(values, visits).mean)
 
