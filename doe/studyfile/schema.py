@@ -5,11 +5,11 @@ from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field
 from pydantic import PositiveFloat as Positive
-from pydantic import PositiveInt as Several
 
 from ...models.parameters import Prior
 from ...models.readers.code_pages import codec_of
 from ..verbs.settings.fields import (
+    LISTED,
     Extent,
     Formula,
     Label,
@@ -20,6 +20,7 @@ from ..verbs.settings.fields import (
     expecting,
     is_formula,
     is_list,
+    up_to,
 )
 from ..verbs.settings.maps import MapFile, MapFiles
 
@@ -88,14 +89,16 @@ class ObservationTable(Table):
     effort: Formula = 1
     sd: Formula | None = None
     size: Formula | None = None
-    trials: Several | None = None
+    trials: Annotated[int, up_to(1_000_000_000)] | None = None
     zero_inflation: Formula | None = None
-    repeats: Several = 1
+    repeats: Annotated[int, up_to(1000)] = 1
     season: Positive | None = None
     covariates: dict[str, Annotated[CovariateTable, _SHORTHAND]] = {}
     distance: DistanceTable | None = None
     columns: dict[str, str] = {}
     removes: bool | None = None
+    species: Annotated[list[str], LISTED] | None = None
+    blank: Literal["zero", "missed"] | None = None
 
 
 class CandidatesTable(Table):

@@ -29,12 +29,12 @@ PROBES = {
         **{"sites": 2, "draws": 2, "fresh_draws": 3, "seed": 7, "criterion": "A", "chance": 0.1},
         **{"prior": "fit/fit.json", "earlier": "seen.csv", "pilot": "seen.csv", "maximin": True},
         **{"parameters": "r", "relative": True, "target": "r * r", "forecast_time": 2},
-        **{"forecast_of": "2 * u", "balance": 0.2, "robust": True, "misfit": 2.0},
+        **{"forecast_of": "2 * u", "balance": 0.2, "robust": False, "misfit": 2.0},
         **{"probability_share": 0.5, "base_camp": [1, 1], "fixed": "OTHER", "excluded": "FIRST"},
         **{"replicates": 3, "min_distance": 8.5, "strata": "x", "at_least": 1, "at_most": 1},
         **{"cost": "1 + x", "budget": 2, "max_tour": 3, "crews": 2, "visits": 1},
         **{"common_times": False, "prove": True, "pareto": True, "compare": {"old": "sites.csv"}},
-        **{"effort_curve": True, "standard_errors": {"r": 5.0}, "refine": True, "plot_cost": 9},
+        **{"effort_curve": True, "standard_errors": {"r": 5.0}, "refine": False, "plot_cost": 9},
         **{"per_year": 2, "patterns": [[2027, 2029]], "rotation": 3, "decline": 0.3},
         **{"starts": None, "time_limit": None},
     },
@@ -47,6 +47,7 @@ PROBES = {
         **{"detection": 0.5, "effort": 3, "sd": 2, "size": 2, "trials": 4, "zero_inflation": 0.3},
         **{"repeats": 2, "season": 2, "covariates": {"wind": 2}, "removes": True},
         **{"distance": {"bands": [0, 0.5], "scale": 0.3}, "columns": None},
+        **{"species": None, "blank": None},
     },
     ("candidates", TrapsTable): {
         **{"file": "sites.csv", "crs": 32632, "layer": "traps", "id_field": "name"},
@@ -60,7 +61,7 @@ PROBES = {
     },
     ("fit", FitTable): {
         **{"bounds": {"r": [0.7, 0.8]}, "profile": True, "earlier": "earlier.csv"},
-        **{"nested": {"simpler": {"r": 0.6}}, "starts": None},
+        **{"nested": {"simpler": {"r": 0.6}}, "starts": None, "refine": False},
     },
     ("forecast", ForecastTable): {"times": []},
     ("check", CheckTable): {

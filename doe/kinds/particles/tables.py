@@ -47,6 +47,7 @@ class RecordTable(Table):
     detection: Formula = 1
     cost: NonNegativeFloat | None = None
     columns: dict[str, str] = {}
+    blank: Literal["zero", "missed"] | None = None
 
 
 class SamplerTable(Table):

@@ -1,16 +1,16 @@
 """The `[reduction]` table: designs over many draws by a reduced model."""
 
 from dataclasses import replace
-from typing import cast
+from typing import Annotated, cast
 
-from pydantic import Field, PositiveInt
+from pydantic import Field
 
 from ....models.interface import Model
 from ....models.survey import SurveyModel
 from ....solvers.runtime.errors import InputError, warn
 from ....solvers.runtime.work import limited_work
 from ...studyfile.document import Document
-from ...verbs.settings.fields import Table
+from ...verbs.settings.fields import Table, up_to
 from ...verbs.study_data import Run, StudyData
 
 # Making the modes costs about so many full solves. A reduced solve then takes about as long as so
@@ -21,8 +21,8 @@ _UPDATES_FOR_A_DRAW = 1e8
 
 class ReductionTable(Table):
     tolerance: float = Field(0.01, gt=0, lt=1)
-    modes: PositiveInt | None = None
-    snapshots: PositiveInt = 25
+    modes: Annotated[int, up_to(1000)] | None = None
+    snapshots: Annotated[int, up_to(10_000)] = 25
     always: bool = False
 
 

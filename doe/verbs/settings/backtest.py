@@ -2,14 +2,12 @@
 
 from typing import Annotated
 
-from pydantic import Field, PositiveInt
-
-from .fields import LISTED, Table, Time
+from .fields import LISTED, Table, Time, up_to
 
 
 class BacktestTable(Table):
     """The `[backtest]` table."""
 
-    sites: Annotated[list[PositiveInt], LISTED] = []
+    sites: Annotated[list[Annotated[int, up_to(100_000)]], LISTED] = []
     split: Time | None = None
-    random: Annotated[int, Field(ge=5, le=10_000)] = 100
+    random: Annotated[int, up_to(10_000, least=5)] = 100

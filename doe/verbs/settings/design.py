@@ -3,9 +3,7 @@
 from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, NonNegativeFloat
-from pydantic import NonNegativeInt as Count
 from pydantic import PositiveFloat as Positive
-from pydantic import PositiveInt as Several
 
 from ....solvers.runtime.errors import InputError
 from .fields import (
@@ -15,12 +13,14 @@ from .fields import (
     Label,
     Labels,
     Quota,
+    Seed,
     Table,
     Time,
     expecting,
     is_count,
     is_list,
     is_number,
+    up_to,
 )
 from .maps import MapFile, MapFiles
 
@@ -44,17 +44,17 @@ def _as_point(value: Any) -> Any:
 Point = Annotated[PointTable, BeforeValidator(_as_point)]
 Draws = Annotated[
     Any,
-    expecting("a number of draws or a file", lambda v: isinstance(v, str) or (is_count(v) and v)),
+    expecting("a number of draws or a file", lambda v: isinstance(v, str) or is_count(v)),
 ]
 
 
 class Settings(Table):
     """The `[design]` table."""
 
-    sites: Several | None = None
+    sites: Annotated[int, up_to(100_000)] | None = None
     draws: Draws | None = None
-    fresh_draws: Count = 10
-    seed: Count = 0
+    fresh_draws: Annotated[int, up_to(10_000, least=0)] = 10
+    seed: Seed = 0
     prior: Files = []
     earlier: Files = []
     # What to be good at.
@@ -70,7 +70,7 @@ class Settings(Table):
     forecast_of: str | None = None
     balance: Annotated[float, Field(ge=0, le=1)] | None = None
     # How wrong the model may be.
-    robust: bool = False
+    robust: bool | None = None  # wherever the study has a robust design
     pilot: Files = []
     misfit: Annotated[float, Field(gt=0, le=10)] = 0.7
     probability_share: Annotated[float, Field(ge=0, le=1)] = 0
@@ -78,7 +78,7 @@ class Settings(Table):
     base_camp: Point | None = None
     fixed: Labels = []
     excluded: Labels = []
-    replicates: Several = 1
+    replicates: Annotated[int, up_to(10_000)] = 1
     min_distance: NonNegativeFloat = 0
     strata: str | None = None
     at_least: Quota | None = None
@@ -86,18 +86,18 @@ class Settings(Table):
     cost: Formula | None = None
     budget: Positive | None = None
     max_tour: Annotated[list[Positive], LISTED] | None = None
-    crews: Several | None = None
-    visits: Several | None = None
+    crews: Annotated[int, up_to(1000)] | None = None
+    visits: Annotated[int, up_to(100_000)] | None = None
     common_times: bool = True
     # How hard to search, and what else to answer.
-    starts: Several | None = None
+    starts: Annotated[int, up_to(10_000)] | None = None
     prove: bool = True
     time_limit: Positive = 30
     pareto: bool = True
     compare: dict[str, str] = {}
     effort_curve: bool = False
     standard_errors: dict[str, Positive] = {}
-    refine: bool = False
+    refine: bool = True
 
 
 class TravelTable(Table):

@@ -1,11 +1,11 @@
 """The base of every group of settings, and the forms that a setting's value may take."""
 
 import datetime as dt
-import math
+import sys
 from collections.abc import Callable
 from typing import Annotated, Any, TypeVar
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, PlainValidator, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, model_validator
 
 from ....models.readers.dates import Calendar
 from ....solvers.runtime.errors import InputError, did_you_mean
@@ -40,8 +40,13 @@ def expecting(words: str, test: Callable[[Any], bool]) -> PlainValidator:
     return PlainValidator(check)
 
 
+def up_to(most: int, least: int = 1) -> Any:
+    """The limits of a key that sets a size. docs/study-file.md states them."""
+    return Field(ge=least, le=most)
+
+
 def is_number(value: Any) -> bool:
-    return type(value) in (int, float) and abs(value) < math.inf
+    return type(value) in (int, float) and abs(value) <= sys.float_info.max
 
 
 def is_formula(value: Any) -> bool:
@@ -57,7 +62,7 @@ def is_list(test: Callable[[Any], bool], count: int | None = None) -> Callable[[
 
 
 def is_count(value: Any) -> bool:
-    return type(value) is int and value >= 0
+    return type(value) is int and 0 <= value <= sys.maxsize
 
 
 LISTED = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
@@ -68,6 +73,7 @@ FormulaOrPair = Annotated[
     Any,
     expecting("a formula, or a pair [x, y]", lambda v: is_formula(v) or is_list(is_formula, 2)(v)),
 ]
+Seed = Annotated[int, Field(ge=0)]
 Time = Annotated[Any, expecting("a number or a date", _is_time)]
 Times = Annotated[list[Time], LISTED]
 Window = Annotated[Any, expecting("a pair of times, [start, end]", is_list(_is_time, 2))]

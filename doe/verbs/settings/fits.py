@@ -2,10 +2,8 @@
 
 from typing import Annotated, Any
 
-from pydantic import NonNegativeInt, PositiveInt
-
 from ....models.fitting.estimation import STARTS
-from .fields import Files, Formula, Table, Times, expecting
+from .fields import Files, Formula, Seed, Table, Times, expecting, up_to
 
 
 def _is_bounds(value: Any) -> bool:
@@ -23,15 +21,16 @@ Bounds = Annotated[
 
 class FitTable(Table):
     bounds: Bounds = "ranges"
-    starts: PositiveInt = STARTS
+    starts: Annotated[int, up_to(1000)] = STARTS
     profile: bool = True
+    refine: bool = True
     earlier: Files = []
     nested: dict[str, dict[str, Formula]] = {}
 
 
 class CheckTable(Table):
-    replicates: PositiveInt = 200
-    seed: NonNegativeInt | None = None
+    replicates: Annotated[int, up_to(100_000)] = 200
+    seed: Seed | None = None
     truth: dict[str, float] = {}
     effects: dict[str, str] = {}
     rivals: list[str] | None = None
