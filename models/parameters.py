@@ -82,8 +82,12 @@ def best_guess(parameters: Parameters) -> dict[str, float]:
     }
 
 
-def latin_hypercube(parameters: Parameters, count: int, seed: int = 1) -> list[dict[str, float]]:
+def latin_hypercube(
+    parameters: Parameters, count: int, seed: int = 1, *, centred: bool = False
+) -> list[dict[str, float]]:
     """`count` draws that cover each prior evenly; known parameters keep their values.
+
+    `centred` draws lie in the middle of their strata, which makes a mean over few of them steadier.
 
     >>> draws = latin_hypercube({"r": Parameter(0.5, 0, 1), "K": 7}, 4)
     >>> sorted(int(4 * draw["r"]) for draw in draws), draws[0]["K"]
@@ -93,7 +97,9 @@ def latin_hypercube(parameters: Parameters, count: int, seed: int = 1) -> list[d
     # SciPy's sampler takes a second to import, and would give stored studies other draws.
     generator = np.random.default_rng(seed)
     edges = np.linspace(0, 1, count + 1)[:, None]
-    shares = generator.random((count, len(unknown))) * np.diff(edges, axis=0) + edges[:-1]
+    shape = count, len(unknown)
+    places = np.full(shape, 0.5) if centred else generator.random(shape)
+    shares = places * np.diff(edges, axis=0) + edges[:-1]
     draws = [best_guess(parameters) for _ in range(count)]
     for column, (name, parameter) in enumerate(unknown.items()):
         try:

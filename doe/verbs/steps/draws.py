@@ -1,30 +1,174 @@
-"""The parameter values that a design averages over."""
+"""The parameter values that a design and its promises are averaged over."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+from dataclasses import replace
 
+import numpy as np
+
+from ....models.interface import Model, Values
 from ....models.limits import require_count
-from ....models.parameters import Parameters, best_guess, estimated, latin_hypercube
+from ....models.parameters import Parameter, Parameters, best_guess, estimated, latin_hypercube
 from ....models.readers.table import read_table
+from ....solvers.grid import Floats
 from ....solvers.runtime.doubts import Cause
 from ....solvers.runtime.errors import InputError, did_you_mean, listed, warn
+from ....solvers.spectrum import covariance_from
 from ..settings.design import Settings
 from ..settings.source import Source
+from ..study_data import Run, SomeStudy, StudyData
 
+DEFAULT_DRAWS = 12
 # Columns that only number the draws, as R and pandas write them.
 _ROW_LABELS = ("", "id", "draw", "x", "row")
+# A uniform range is a mere limit if it reaches this factor from the best guess on both sides, or
+# the second on the far side. Nearly all of its draws would then be far larger than the guess.
+_WIDE = 4.5
+_LOPSIDED = 20
+# So is any range whose typical draw changes the logarithm of the means by more than this, to first
+# order. One that is symmetric about zero was written with no thought of the guess, so less will do.
+_MOST_EFFECT = 3.0
+_MOST_SYMMETRIC_EFFECT = 1.5
+# The shares of a prior at which its spread is measured.
+_SHARES = (np.arange(50) + 0.5) / 50
 
 
 def draws_of(
     document: Source, settings: Settings, parameters: Parameters
 ) -> list[dict[str, float]]:
-    """The parameter values to average over; none for a local design."""
+    """The draws that `draws` asks for. Where it is not stated, see `with_default_draws`."""
     with document.at("design.draws"):
-        if settings.draws is None:
+        if not settings.draws:
             return []
         if not isinstance(settings.draws, str):
             require_count(settings.draws, "draws")
             return latin_hypercube(parameters, settings.draws, settings.seed)
         return _read_draws(document, settings.draws, parameters)
+
+
+def with_default_draws(
+    study: SomeStudy,
+    run: Run,
+    model: Model | None,
+    count: int = DEFAULT_DRAWS,
+    fitted: Floats | None = None,
+) -> SomeStudy:
+    """The study with draws of what is unknown, unless it states its own `draws`.
+
+    A parameter is drawn from the earlier fits or, without them, from the `fitted` information of a
+    pilot; otherwise from its range. A range that is a mere limit keeps its best guess. The `model`
+    shows how far each range moves the means, and which draws have no solution.
+    """
+    if study.settings.draws is not None or study.draws or not study.estimate:
+        return study
+    model = model if len(study.visits) else None
+    slopes = log_slopes(study, run, model)
+    information = fitted if study.known is None else study.known
+    from_fit = _fitted_draws(study, information, slopes, count)
+    ranges = {k: p for k, p in study.parameters.items() if isinstance(p, Parameter)}
+    told = np.zeros(len(ranges)) if information is None else information.diagonal()
+    ranges = {k: p for (k, p), amount in zip(ranges.items(), told, strict=True) if not amount}
+    limits = [name for name, prior in ranges.items() if is_limit(prior, slopes.get(name))]
+    priors = {k: p for k, p in ranges.items() if k not in limits and p.min < p.max}
+    draws = []
+    if priors or from_fit[0]:
+        from_ranges = latin_hypercube(priors, count, study.settings.seed, centred=True)
+        draws = [study.values | a | b for a, b in zip(from_ranges, from_fit, strict=True)]
+    solved = [draw for draw in draws if model is None or _has_solution(study, model, draw)]
+    said = []
+    if bounded := [k for k in limits if np.isfinite(ranges[k].max - ranges[k].min) or ranges[k].sd]:
+        said.append(
+            f"The ranges of {listed(bounded, 8)} are so wide that they are taken as mere limits, "
+            "and the best guess stands for each. Narrow a range to what you believe, and it is "
+            "allowed for."
+        )
+    if len(solved) < len(draws):
+        said.append(
+            f"The model has no solution, or nothing to observe, at {len(draws) - len(solved)} of "
+            f"{len(draws)} draws of the parameters, so those are left out."
+        )
+    return replace(study, draws=solved, statements=[*study.statements, *said])
+
+
+def log_slopes(study: StudyData, run: Run, model: Model | None) -> dict[str, float]:
+    """The relative change in the means for a unit of each parameter, at the best guess."""
+    from .predictions import predictions
+
+    if model is None:
+        return {}
+    with study.document.at(""):
+        mean, jacobian = next(predictions(study, run, [study.values], study.visits, model))
+    if not mean.any():
+        return {}
+    slopes = np.linalg.norm(jacobian, axis=0) / np.linalg.norm(mean)
+    return dict(zip(study.estimate, slopes.tolist(), strict=True))
+
+
+def is_limit(prior: Parameter, slope: float | None) -> bool:
+    """Whether a range says only what is possible, and not what is likely.
+
+    The `slope` is that of the logarithm of the means by the parameter, if it is known.
+
+    >>> is_limit(Parameter(2, -30, 30), 1.0), is_limit(Parameter(50, 0, 1e6), None)
+    (True, True)
+    >>> is_limit(Parameter(2, 1, 3), 1.0), is_limit(Parameter(0.1, 0, 0.2), 10.0)
+    (False, False)
+    """
+    if prior.sd is None and not np.isfinite(prior.max - prior.min):
+        return True
+    near, far = sorted([abs(prior.min), abs(prior.max)])
+    size = abs(prior.value)
+    if prior.prior == "uniform" and prior.min * prior.max >= 0:
+        is_wide = far > _WIDE * size > _WIDE**2 * near or far > _LOPSIDED * size > 0
+        if is_wide or (prior.min, prior.max) == (0, 1):
+            return True
+    is_symmetric = prior.sd is None and prior.min == -prior.max
+    if slope is None:
+        return is_symmetric or (prior.prior.startswith("log") and spread_of(prior) > 3 * size)
+    return slope * spread_of(prior) > (_MOST_SYMMETRIC_EFFECT if is_symmetric else _MOST_EFFECT)
+
+
+def spread_of(prior: Parameter) -> float:
+    """The typical distance of a draw from the best guess; for a log prior, to first order."""
+    drawn = prior.quantile(_SHARES)
+    if prior.prior.startswith("log"):
+        return prior.value * float(np.sqrt(np.mean(np.log(drawn / prior.value) ** 2)))
+    return float(np.sqrt(np.mean((drawn - prior.value) ** 2)))
+
+
+def _fitted_draws(
+    study: StudyData, information: Floats | None, slopes: Mapping[str, float], count: int
+) -> list[dict[str, float]]:
+    """Draws about the best guess of the parameters on which a fit has enough `information`."""
+    from ....models.fitting.bounds import bounds_of
+    from ....models.fitting.posterior import normal_draws
+
+    if information is None or not information.any():
+        return [{}] * count
+    told = np.flatnonzero(information.diagonal())
+    covariance = covariance_from(information[np.ix_(told, told)])
+    effects = np.sqrt(covariance.diagonal()) * [slopes.get(study.estimate[k], 0) for k in told]
+    kept = effects <= _MOST_EFFECT
+    if not (names := [study.estimate[k] for k in told[kept]]):
+        return [{}] * count
+    signs = bounds_of(study.parameters, "signs")
+    lower, upper = np.transpose([signs[name] for name in names])
+    centre = np.array([study.values[name] for name in names])
+    block = covariance[np.ix_(kept, kept)]
+    drawn = normal_draws(centre, block, lower, upper, (count + 1) // 2, study.settings.seed)
+    # Each draw has its mirror image, where that is allowed, so that few of them are not lopsided.
+    mirrored = 2 * centre - drawn
+    allowed = ((lower < mirrored) & (mirrored < upper)).all(axis=1, keepdims=True)
+    rows = np.concatenate([drawn, np.where(allowed, mirrored, drawn)])[:count]
+    return [dict(zip(names, row, strict=True)) for row in rows.tolist()]
+
+
+def _has_solution(study: StudyData, model: Model, draw: Values) -> bool:
+    from ....models.fitting.likelihood import evaluation
+
+    try:
+        return bool(evaluation(model, draw, study.visits, draw).weights.any())
+    except InputError:
+        return False
 
 
 def _read_draws(document: Source, file: str, parameters: Parameters) -> list[dict[str, float]]:
