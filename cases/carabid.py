@@ -73,12 +73,15 @@ file = "candidates.csv"   # or spacing = 100 with exclude = "habitat == 3"
 [design]
 sites = 6
 criterion = "D"
-draws = 10                # average over the ranges; without this line, design for the values
+robust = false            # the paper trusts its model
+refine = false            # and keeps to its grid
+draws = 10                # average over the ranges; with 0, design for the values alone
 base_camp = [0, 0]
 seed = 1
 compare = { "three to a field" = "clustered.csv" }
 
 [fit]
+refine = false
 bounds = "signs"          # estimates may leave the ranges above, but stay positive
 
 [check]
@@ -128,7 +131,7 @@ def write_study(folder: Path, data: Path | None = None) -> Path:
 def run(out: Path, data: Path | None = None, *, quick: bool = False) -> None:
     """Figures 1 to 3, the supplementary ellipses, and a check of the designs by simulation."""
     study = load_study(write_study(out / "study", data)).with_settings(prove=not quick)
-    local = study.with_settings(draws=None).design()
+    local = study.with_settings(draws=0).design()
     average = study.design()
     average.write(out / "plan")
     _draw(study, local, average, out)
@@ -149,7 +152,7 @@ def _with_removal(path: Path, clearance: float, local: Plan) -> dict[str, float]
     text = text.replace('initial = "start"', f'initial = "{fewer:g} * start"')
     text = text.replace("\n[candidates]\n", "removes = true\n\n[candidates]\nradius = 0.05\n")
     path.write_text(text, "utf-8")
-    study = load_study(path).with_settings(draws=None, pareto=False, compare=None)
+    study = load_study(path).with_settings(draws=0, pareto=False, compare=None)
     kept = study.evaluate(local.sites)
     assert kept.optimum is not None, "the study has candidates"
     errors = kept.standard_errors

@@ -43,7 +43,6 @@ file = "squares.csv"
 
 [design]
 sites = 30
-robust = true
 pareto = false
 
 [backtest]

@@ -74,6 +74,8 @@ last = "../identified/last_survey.tif"
 {model}
 [design]
 sites = 30
+robust = false
+refine = false
 prior = "../identified/fit.json"
 pareto = false
 """

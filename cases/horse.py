@@ -71,11 +71,14 @@ width = 1
 [design]
 sites = 8
 criterion = "D"
-draws = 10                    # average over the ranges; without this line, design for the values
+robust = false                # the paper trusts its model
+refine = false                # and keeps to its grid
+draws = 10                    # average over the ranges; with 0, design for the values alone
 base_camp = [0, 0]
 seed = 1
 
 [fit]
+refine = false
 bounds = "signs"              # estimates may leave the ranges above, but stay positive
 """
 
@@ -122,7 +125,7 @@ def run(out: Path, data: Path | None = None, *, quick: bool = False) -> None:
     flat_path.write_text(STUDY.replace('initial = "fraction * K"', 'initial = "0.9 * K"'), "utf-8")
     study = load_study(path).with_settings(prove=not quick)
     flat = load_study(flat_path)
-    local = study.with_settings(draws=None).design()
+    local = study.with_settings(draws=0).design()
     average = study.design()
     average.write(out / "plan")
     try:

@@ -83,9 +83,12 @@ file = "cells.csv"
 
 [design]
 sites = 50
+robust = false
+refine = false
 pareto = false
 
 [fit]
+refine = false
 starts = 1
 profile = false
 

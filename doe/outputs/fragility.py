@@ -98,15 +98,14 @@ class Fragility(FragilityData, Part):
         robust = self.trade_off[-1]
         if sorted(robust.sites) == sorted(plan.sites) and self.robust:
             yield (
-                f"The best design for a true model would have {_error(plain.error / plan.error)} "
+                f"The classical optimum would have {_error(plain.error / plan.error)} "
                 f"times its error. If the model is true after all, {plan.name} is "
                 f"{percent(1 / plain.efficiency_if_true)} as efficient as that one."
             )
         elif robust.error < _WORTH_HAVING * plan.error:
-            how = "" if self.robust else " (robust = true in [design])"
             yield (
-                f"A robust design{how} would have about {_error(robust.error / plan.error)} times "
-                f"its error, and {percent(robust.efficiency_if_true)} of its efficiency if the "
+                f"A robust design would have about {_error(robust.error / plan.error)} times its "
+                f"error, and {percent(robust.efficiency_if_true)} of its efficiency if the "
                 "model is true."
             )
         else:

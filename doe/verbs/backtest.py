@@ -61,10 +61,11 @@ def backtest_study(
             _round(_choice(prepared, size, run), pilot, compared, table.random, refit)
             for size in sizes
         ]
+    is_robust = study.settings.robust is not False and "robust" in rounds[0].designs
     alone = study.known is not None or study.settings.earlier
     alone = alone or settings_of(study, FitTable, "fit").earlier
     return BacktestResult(
-        plan="robust" if study.settings.robust else "optimal",
+        plan="robust" if is_robust else "optimal",
         parameters=refit.names,
         census=refit.measured(refit.census, scored),
         observations=len(scored),

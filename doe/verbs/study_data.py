@@ -187,8 +187,9 @@ def _refuse_unused(study: StudyData, table: Table, key: str) -> None:
     for name in sorted(table.model_fields_set):
         reason = study.kind.refused.get(f"{key}.{name}")
         value = getattr(table, name)
-        # A default that turns something off, such as `replicates = 1`, asks for nothing.
+        # What turns something off, such as `robust = false` or `replicates = 1`, asks for nothing.
         is_off = value == type(table).model_fields[name].default and value is not True
+        is_off |= value is False and name in ("robust", "refine")
         if reason and (isinstance(value, str) or not is_off):
             with study.document.at(f"{key}.{name}"):
                 raise InputError(f"`{name}` does not apply to this kind of model: {reason}")

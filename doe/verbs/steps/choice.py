@@ -80,7 +80,7 @@ class Choice:
         """What designs are searched and compared by."""
         return self.criterion
 
-    def search(self, like: Indices | None = None) -> tuple[Self, Design]:
+    def search(self, like: Indices | None = None) -> tuple["Choice", Design]:
         """The choice as it was searched, and the best design: as asked, or as big as `like`."""
         best = self.best(like)
         return replace(self, criterion=best.criterion), best

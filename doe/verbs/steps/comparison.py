@@ -20,6 +20,7 @@ from ...search.sizes import precision_curve
 from .choice import Choice, in_visiting_order
 from .designs import OWN
 from .resolution import check_refined
+from .robust import CLASSICAL, RobustChoice
 
 RANDOM_DESIGNS = 100
 # The balanced rival is the median of so many.
@@ -57,6 +58,8 @@ class Comparison:
         named = [self.named(name, each) for name, each in choice.given.items() if name != OWN]
         if best is None:
             return Rivals(rivals=named)
+        if isinstance(choice, RobustChoice) and choice.plain_design is not None:
+            named.insert(0, self.named(CLASSICAL, choice.plain_design))
         usual = self.rivals()
         front = self.front(best) if choice.study.settings.pareto else ()
         return replace(usual, rivals=[*usual.rivals, *named], pareto=front)

@@ -14,7 +14,7 @@ from ...results.fragility import Standing
 from ...routes.balance import imbalance
 from .choice import Choice
 from .risk import risk_of
-from .robust import RobustChoice
+from .robust import CLASSICAL, RobustChoice
 
 # Multiples of the misfit at which each design's error is given, and for which designs are sought.
 _STRENGTHS = np.linspace(0, 1.5, 13)
@@ -28,7 +28,6 @@ _MOST_DRAWS = 10
 _MOST_PAIRS = 50_000
 # The imbalance is measured on at most so many candidates, which gives it two digits.
 _MOST_POINTS = 5000
-PLAIN = "best if true"
 ROBUST = "robust"
 
 
@@ -107,7 +106,7 @@ def _median(standings: Sequence[Standing]) -> Standing | None:
 def _trade_off(choice: Choice, risk: Risk, best: Indices) -> list[tuple[str, Indices]]:
     """Designs for ever larger misfits, each from a brief search that starts at the one before."""
     plain = choice.plain_design if isinstance(choice, RobustChoice) else None
-    designs = [(PLAIN, best if plain is None else plain)]
+    designs = [(CLASSICAL, best if plain is None else plain)]
     for strength in _TRADED:
         design = choice.improved(designs[-1][1], risk.objective(strength), _PASSES)
         designs.append((f"for {strength:g} of the misfit", design))

@@ -31,7 +31,7 @@ from .misfit import pilot_of
 from .opening import require_question
 from .probability import with_sample
 from .resolution import warn_of_grid
-from .robust import RobustChoice
+from .robust import RobustChoice, wants_robust
 from .spreads import spreads_of
 from .traps_set import competes
 from .visit_times import TimedChoice
@@ -145,7 +145,7 @@ def usual_choice(study: StudyData, given: Mapping[str, PathLike | Sites], run: R
     exposed = bool(choosable) and "design.robust" not in study.kind.refused
     parts = criterion, constraints, travel, choosable, designs
     choice = kind(study, run, *informed, *parts, pilot=pilot, sample=sample, exposed=exposed)
-    return RobustChoice.of(choice) if study.settings.robust and choosable else choice
+    return RobustChoice.of(choice) if choosable and wants_robust(choice) else choice
 
 
 def _allowing_repeats(study: StudyData, designs: Mapping[str, Indices]) -> StudyData:

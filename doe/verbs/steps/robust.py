@@ -15,6 +15,15 @@ from ...search.optimize import Design
 from .choice import Choice
 from .risk import risk_of
 
+# The name of the best design for a true model, among a robust plan's rivals.
+CLASSICAL = "classical optimum"
+
+
+def wants_robust(choice: Choice) -> bool:
+    """Whether the study says so or, by default, whether the `choice` has a robust form."""
+    asked = choice.study.settings.robust
+    return choice.exposed and choice.criterion.name != "DT" if asked is None else asked
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RobustChoice(Choice):
@@ -41,14 +50,23 @@ class RobustChoice(Choice):
         usual = {each.name: getattr(plain, each.name) for each in fields(Choice)}
         return cls(**usual, plain=plain, plain_design=plain_design)
 
-    def search(self, like: Indices | None = None) -> tuple[Self, Design]:
-        """The plain search comes first. It chooses any visit times, and names what is amiss."""
+    def search(self, like: Indices | None = None) -> tuple[Choice, Design]:
+        """The plain search comes first. It chooses any visit times, and names what is amiss.
+
+        Unless the study insists, the plain choice stands in where no robust design can be had:
+        the misfit does not fit in memory, or only the classical optimum is precise enough.
+        """
         settings = self.study.settings
         unproven = replace(self.study, settings=settings.model_copy(update={"prove": False}))
         plain, design = replace(self.plain, study=unproven).search(like)
         searched = self.of(plain, design.indices)
         searched = replace(searched, study=replace(plain.study, settings=settings))
-        best = searched.best(like)
+        try:
+            best = searched.best(like)
+        except InputError:
+            if settings.robust:
+                raise
+            return self.plain.search(like)
         if settings.sites is None and settings.standard_errors and like is None:
             # A robust design may need more sites, and its rival for a true model gets as many.
             plain, design = plain.search(best.indices)
