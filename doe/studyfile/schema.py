@@ -7,7 +7,7 @@ from pydantic import AfterValidator, BeforeValidator, Field
 from pydantic import PositiveFloat as Positive
 
 from ...models.parameters import Prior
-from ...models.readers.code_pages import codec_of
+from ...models.readers.text import codec_of
 from ..verbs.settings.fields import (
     LISTED,
     Extent,
@@ -108,7 +108,6 @@ class CandidatesTable(Table):
     id_field: str | None = None
     columns: dict[str, str] = {}
     relative: bool = False
-    stable_ids: bool = False
     spacing: Positive | None = None
     width: Positive | None = None
     angle: float | None = None

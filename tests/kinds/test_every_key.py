@@ -53,7 +53,6 @@ PROBES = {
         **{"file": "sites.csv", "crs": 32632, "layer": "traps", "id_field": "name"},
         **{"columns": {"id": "name"}, "relative": True, "spacing": 5, "width": 0.5, "angle": 30},
         **{"length": 2, "exclude": "x < 4", "exclude_area": shapely.box(0, 0, 5, 12), "radius": 2},
-        "stable_ids": None,
     },
     ("introduction", IntroductionTable): {
         **{"risk": "y", "amount": 5, "state": "v", "time": 1, "between": [0, 2], "moments": 3},

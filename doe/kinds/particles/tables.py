@@ -161,6 +161,5 @@ def _looks(
     prefix = f"{name}-" if name else ""
     for start, end in record.schedule:
         when = f"{end:.15g}" if start == end else f"{start:.15g}..{end:.15g}"
-        ids = [f"{prefix}{site}@{when}" for site in sites.ids]
-        groups.append(replace(sites, ids=ids, samplers=name, attributes=columns))
+        groups.append(replace(sites.affixed(prefix, f"@{when}"), samplers=name, attributes=columns))
     return join_sites(*groups)
