@@ -97,7 +97,9 @@ class DispersalKind(PopulationKind):
 
     def revise(self, study: StudyData, fit: "Fit", visits: Visits) -> StudyData | None:
         wider = self._wider(study)
-        return wider if wider and _wrap_error(study, visits, fit.values) > WRAP_LIMIT else None
+        if wider and _wrap_error(study, visits, fit.values) > WRAP_LIMIT:
+            return wider
+        return PopulationKind.revise(self, study, fit, visits)
 
     def finish_plan(self, study: StudyData, plan: "Plan") -> "Plan":
         return _reported(study, plan, study.visits)

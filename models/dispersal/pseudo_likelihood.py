@@ -90,7 +90,7 @@ class ParticleInference:
 
     model: ParticleSurvey
     parameters: Parameters
-    bounds: Bounds = "ranges"
+    bounds: Bounds = None
     starts: int = STARTS
     seed: int = 0
     workers: int | None = None

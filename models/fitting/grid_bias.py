@@ -6,23 +6,33 @@ observations' covariance.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
 from ...solvers.grid import Floats
 from ...solvers.runtime.doubts import Cause, Doubt
 from ...solvers.runtime.errors import InputError, listed
+from ...solvers.runtime.work import limited_work
 from ...solvers.spectrum import Spectrum
+from ..dispersal.population import Dispersal
 from ..interface import Model, Values, Visits
 from ..landscape import Landscape
 from ..limits import require_count
 from .accuracy import sharpened, signal_to_noise
 from .likelihood import Evaluation
-from .regridding import doubled, halved, moving_population, on_landscape
+from .regridding import cell_size_of, doubled, gridded_population, halved, on_landscape
+from .result import Fit
 
-# A bias of half a standard error brings the coverage of a 95 % interval down to 92 %.
-NOTABLE_SHIFT = 0.5
+# A bias of a third of a standard error brings the coverage of a 95 % interval down to 93.7 %.
+NOTABLE_SHIFT = 1 / 3
+# The most work of one of a fit's solves on halved cells, in cells times fields times evaluations of
+# the rates: about a second. It is counted, not timed, so that every machine gives the same fit.
+MOST_WORK = 3e8
+# What a solve counts as at least, and a solve by FFTs, in evaluations. They also cap the memory.
+_LEAST_EVALUATIONS = 100
+_SPECTRAL_EVALUATIONS = 2000
 # The schemes are of second order, so halving the cells removes three quarters of their error.
 _REMOVED_BY_HALVING = 3 / 4
 # Strong drift and sharp edges bring the order down towards 1, so advice counts on less than 2.
@@ -39,6 +49,16 @@ _DIVISORS = (2, 4, 5, 8, 10, 20, 50, 100)
 # As in the solvers, whose tolerance is relative to the largest value, a mean under this share of
 # the largest has few correct digits and says little.
 _FAINT = 0.01
+
+SomeFit = TypeVar("SomeFit", bound=Fit)
+
+
+class CoarseGrid(Doubt):
+    """The warning of cells that are too coarse, with each estimate's `bias` and that in words."""
+
+    bias: Mapping[str, float]
+    effect: str
+    can_be_halved: bool
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +100,7 @@ class GridBias:
         list of Doubt
             Empty for a grid that is fine enough, and for a model in which nothing moves.
         """
-        if (population := moving_population(self.model, self.values)) is None:
+        if (population := gridded_population(self.model, self.values)) is None:
             return []
         landscape = population.landscape
         scales = np.array(list(errors.values()))
@@ -93,7 +113,9 @@ class GridBias:
             return []
         try:
             require_count(4 * landscape.grid.size, "cells")
-            change = self._means_on(halved(landscape)) - self.at.mean
+            finer = halved(landscape)
+            with limited_work() as work:
+                change = self._means_on(finer) - self.at.mean
         except InputError as error:
             text = f"the grid may be too coarse; it cannot be checked on smaller cells: {error}"
             return [Doubt(text, Cause.COARSE)]
@@ -107,8 +129,12 @@ class GridBias:
             for k in np.argsort(-abs(shifts))
             if abs(shifts[k]) > NOTABLE_SHIFT
         ]
-        effect = f"they make the estimate of {listed(moved, 3)}"
-        return [_too_coarse(landscape, effect, worst / NOTABLE_SHIFT)]
+        doubt = _too_coarse(cell_size_of(self.model), listed(moved, 3), worst / NOTABLE_SHIFT)
+        doubt.bias = dict(zip(names, np.nan_to_num(shifts * scales).tolist(), strict=True))
+        least = _SPECTRAL_EVALUATIONS if isinstance(population, Dispersal) else _LEAST_EVALUATIONS
+        cost = finer.grid.size * (1 + len(names)) * max(work.done, least)
+        doubt.can_be_halved = cost <= MOST_WORK
+        return [doubt]
 
     def shifts(self, change: Floats) -> Floats:
         """How far each estimate moves if the data's means exceed the model's by `change`."""
@@ -154,14 +180,43 @@ def _relative_change(reference: Floats, other: Floats) -> float:
     return float((abs(other - reference) / np.maximum(abs(reference), floor)).max(initial=0))
 
 
-def _too_coarse(landscape: Landscape, effect: str, excess: float) -> Doubt:
+def _too_coarse(size: float, moved: str, excess: float) -> CoarseGrid:
     """The warning for cells whose error is `excess` times what is allowed."""
-    grid = landscape.grid
-    size = max(grid.dx if grid.columns > 1 else 0, grid.dy if grid.rows > 1 else 0)
     needed = (_MARGIN * excess) ** (1 / _CAUTIOUS_ORDER)
     divisor = next((each for each in _DIVISORS if each >= needed), _DIVISORS[-1])
-    text = (
-        f"cells of size {size:g} are too coarse: {effect}, judging by a solve at half the size. "
-        f"A cell_size of about {size / divisor:g} in [landscape] should do."
+    effect = (
+        f"cells of size {size:g} are too coarse: they make the estimate of {moved}, judging by a "
+        "solve at half the size."
     )
-    return Doubt(text, Cause.COARSE)
+    advice = f"A cell_size of about {size / divisor:g} in [landscape] should do."
+    doubt = CoarseGrid(f"{effect} {advice}", Cause.COARSE)
+    doubt.effect = effect
+    return doubt
+
+
+def with_grid_bias(fit: Fit, coarse: CoarseGrid) -> Fit:
+    """The `fit` with the bias that its `coarse` cells leave in its errors."""
+    text = (
+        f"{coarse.effect} Smaller cells would take long, so the standard errors and intervals are "
+        "widened to hold that bias; to remove it, set a smaller cell_size in [landscape]."
+    )
+    return with_bias(fit, coarse, np.array([coarse.bias[name] for name in fit.estimates]), text)
+
+
+def with_bias(fit: SomeFit, doubt: Doubt, bias: Floats, text: str) -> SomeFit:
+    """The `fit` with a `bias` in its covariance, and intervals that reach past it.
+
+    The `text` takes the place of the `doubt` that told of the bias.
+    """
+    intervals = {}
+    for (name, (low, high)), shift in zip(fit.intervals.items(), bias.tolist(), strict=True):
+        least, most = fit.bounds.get(name, (-np.inf, np.inf))
+        intervals[name] = max(low - max(shift, 0), least), min(high - min(shift, 0), most)
+    squares = np.outer(bias, bias)
+    return replace(
+        fit,
+        covariance=fit.covariance + squares,
+        model_covariance=None if fit.model_covariance is None else fit.model_covariance + squares,
+        given_intervals=intervals,
+        warnings=[Doubt(text, Cause.COARSE) if each is doubt else each for each in fit.warnings],
+    )

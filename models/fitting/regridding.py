@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import is_dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -43,6 +43,25 @@ def moving_population(model: Model, values: Values) -> Population | None:
     zeros = {name: number(0) for name, value in values.items() if value == 0}
     still = all(substitute(movement, zeros) is ZERO for movement in movements)
     return None if still else population
+
+
+def gridded_population(model: Model, values: Values) -> Population | None:
+    """The model's population, if its cells matter: it moves, or its formulas vary within a cell."""
+    if (population := moving_population(model, values)) is not None:
+        return population
+    if not (isinstance(model, SurveyModel) and is_dataclass(still := model.population)):
+        return None
+    if not isinstance(still, FiniteVolumes) or still.landscape.grid.size == 1:
+        return None
+    equations = still.equations()
+    nodes = [*equations.formulas, *(each.terms.initial for each in equations.states.values())]
+    return still if any(node.names & {"x", "y"} for node in nodes) else None
+
+
+def cell_size_of(model: Model) -> float:
+    """The longer side of the cells of a model that has a population, among those that are cut."""
+    grid = cast(SurveyModel, model).population.landscape.grid
+    return max(grid.dx if grid.columns > 1 else 0, grid.dy if grid.rows > 1 else 0)
 
 
 def on_landscape(model: Any, landscape: Landscape) -> Model:

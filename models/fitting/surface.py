@@ -40,7 +40,7 @@ class Surface:
 
     @classmethod
     def of(cls, likelihood: Likelihood, bounds: Bounds) -> "Surface":
-        limits = bounds_of(likelihood.parameters, bounds)
+        limits = bounds_of(likelihood.parameters, bounds, likelihood.model)
         guess = best_guess(likelihood.parameters)
         for family, _ in likelihood.model.families(likelihood.visits):
             if (name := str(family.dispersion)) in limits:

@@ -17,15 +17,22 @@ from ....solvers.runtime.errors import InputError
 from ...studyfile.document import Document
 from ...studyfile.samplers import samplers_of
 from ...studyfile.setting import calendar_of, landscape_of, parameters_of
-from ...verbs.study_data import Run, StudyData
+from ...verbs.settings.source import PathLike
+from ...verbs.steps.refinement import on_cells_of, refined_for
+from ...verbs.steps.traps_set import require_removal_stated
+from ...verbs.study_data import Run, StudyData, Trial
 from ..usual import Usual
 from .depletion import warn_of_depletion
 from .presence import require_presence
 from .reduction import ReductionTable, reduced, reduction_of
 
 if TYPE_CHECKING:
+    from ....models.fitting.result import Fit
     from ...outputs.fitted import FitResult
     from ...outputs.plan import Plan
+    from ...outputs.simulated import Simulation
+    from ...results.plan import Survey
+    from ...verbs.settings.fits import CheckTable
 
 
 @dataclass(frozen=True)
@@ -87,8 +94,23 @@ class PopulationKind(Usual, ABC):
     def finish_plan(self, study: StudyData, plan: "Plan") -> "Plan":
         from ...verbs.steps.repeats import with_best_repeats
 
+        require_removal_stated(study, plan.visits, study.values)
         warn_of_depletion(study, plan.visits, study.values)
         return with_best_repeats(study, plan)
+
+    def simulate(self, study: StudyData, visits: Visits, seed: int) -> "Simulation":
+        """A sheet from the cells that its fit will be made on, so that the fit finds the truth."""
+        require_removal_stated(study, visits, study.values)
+        return Usual.simulate(self, refined_for(study, visits), visits, seed)
+
+    def trial(self, study: StudyData, design: "PathLike | Survey", table: "CheckTable") -> Trial:
+        trial = Usual.trial(self, study, design, table)
+        require_removal_stated(study, trial.visits, {**study.values, **trial.truth})
+        return trial
+
+    def revise(self, study: StudyData, fit: "Fit", visits: Visits) -> StudyData | None:
+        refined = on_cells_of(study, fit)
+        return None if refined is study else refined
 
     def finish_fit(self, study: StudyData, result: "FitResult") -> "FitResult":
         if result.observations is not None:

@@ -20,7 +20,7 @@ Bounds = Annotated[
 
 
 class FitTable(Table):
-    bounds: Bounds = "ranges"
+    bounds: Bounds | None = None
     starts: Annotated[int, up_to(1000)] = STARTS
     profile: bool = True
     refine: bool = True
