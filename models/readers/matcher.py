@@ -18,8 +18,8 @@ from .cells import narrow
 from .table import Table
 
 _UNVERIFIED = (
-    "generated ids come without coordinates, and mean other places if `exclude` or the map has "
-    "changed since they were written. Keep x and y in the table, or begin with `stable_ids`"
+    "serial ids come without coordinates, and mean other places if `exclude` or the map has "
+    "changed since they were written. Add their x and y to the table"
 )
 _RENUMBERED = (
     "the candidates have other ids than when this was written, as after a change of `exclude`, "
@@ -51,7 +51,7 @@ class Matcher:
     """Looks rows up among the candidates, and gathers `remarks` for warnings.
 
     With `strict`, one candidate's id beside another's coordinates is a mistake. Once the table
-    is known to be `renumbered`, its serial ids are only names, and its coordinates decide.
+    is known to be `renumbered`, its former ids are only names, and its coordinates decide.
     """
 
     table: Table
@@ -62,6 +62,7 @@ class Matcher:
 
     def __post_init__(self) -> None:
         self.positions = {name: i for i, name in enumerate(self.candidates.ids)}
+        self.former = {old: self.positions[new] for old, new in self.candidates.renamed.items()}
         self.remarks: dict[str, dict[str, int]] = defaultdict(dict)
 
     @cached_property
@@ -71,7 +72,7 @@ class Matcher:
     @cached_property
     def respelt(self) -> dict[str, list[int]]:
         positions = defaultdict(list)
-        for name, position in self.positions.items():
+        for name, position in (self.positions | self.former).items():
             positions[loosely(name)].append(position)
         return positions
 
@@ -108,6 +109,8 @@ class Matcher:
         """The candidate with this id, or the one whose id a spreadsheet would turn into it."""
         if name in self.positions:
             return self.positions[name]
+        if name in self.former:
+            return self.former[name]
         alike = self.respelt.get(loosely(name), []) if name else []
         if places:
             alike = [i for i in alike if any(self.is_at(place, i) for place in places)]
@@ -118,15 +121,14 @@ class Matcher:
         return alike[0]
 
     def check_numbering(self, rows: list[tuple[str, list[Place], str]]) -> None:
-        """See whether generated ids were given under other exclusions than the study's.
+        """See whether former ids were given under other exclusions than the study's.
 
         Exclusions shift the numbers but keep their order, which a slip of the pen does not.
         `rows` holds the id, the places and the sampler of the rows that have coordinates.
         """
         pairs = set()
         for name, places, sampler in rows:
-            named = self.positions.get(name, -1)
-            if named >= 0 and self.candidates.serial[named]:
+            if (named := self.former.get(name, -1)) >= 0:
                 there = named if self.is_at(places[0], named) else -1
                 pairs.add((named, there if there >= 0 else self.candidate_at(places[0], sampler)))
         pairs = sorted(pair for pair in pairs if pair[1] >= 0)
@@ -149,7 +151,8 @@ class Matcher:
             sampler = next((s for s in self.samplers if loosely(s) == loosely(sampler)), sampler)
         candidate = self.named(name, places, row)
         place = self.one_place(places, candidate)
-        if candidate >= 0 and candidates.serial[candidate]:
+        serial = candidate >= 0 and loosely(name) == loosely(candidates.former_ids[candidate])
+        if serial:
             if not places and self.renumbered:
                 problem = "other rows show that the candidates were numbered otherwise then"
                 raise self.stop(row, f"expected the coordinates of {name}, since {problem}")
@@ -157,13 +160,14 @@ class Matcher:
                 self.remarks[remark].setdefault(name, row)
             if place is not None and self.renumbered:
                 candidate = -1
+                name = f"{name} (as written)"
         if place is None and candidate < 0:
             if not name:
                 raise self.stop(row, "found no id and no coordinates; expected one or the other")
             hint = did_you_mean(name, self.positions)
             hint = hint if hint.endswith("?") else "."
             raise self.stop(row, f"no site has the id {name!r}{hint} A new site needs coordinates")
-        if candidate >= 0:
+        if candidate >= 0 and not (serial and place):
             name = candidates.ids[candidate]
         if place is not None:
             other = self.candidate_at(place, sampler)
@@ -171,7 +175,7 @@ class Matcher:
                 problem = f"site {name} has the coordinates of {candidates.ids[other]}"
                 raise self.stop(row, f"{problem}; correct the id or the coordinates")
             if other >= 0:
-                name = name if name and candidate < 0 else candidates.ids[other]
+                name = name if name and candidate < 0 and not serial else candidates.ids[other]
                 candidate = other
                 place = None
             elif candidate >= 0:

@@ -10,12 +10,13 @@ import shapely
 from ...solvers.grid import Flags, Floats, Indices
 from ...solvers.runtime.doubts import Cause
 from ...solvers.runtime.errors import InputError, listed, warn
+from ..candidates import shape_in_id
 from ..landscape import Landscape
 from ..sites import Shapes, Sites, join_sites
 from .cells import is_missing
 from .crs import crs_text, is_lonlat, length_unit, transform_shapes
 from .geometry import lengths
-from .matcher import Match, Matcher, Place
+from .matcher import Match, Matcher, Place, loosely
 from .sites import Rows, make_sites, system_of
 from .table import Table
 
@@ -58,13 +59,15 @@ def match_sites(
     names = ["" if is_missing(n) and n not in matcher.positions else str(n) for n in names]
     samplers = table.text("sampler") if table.has("sampler") else [""] * len(table)
     samplers = ["" if is_missing(sampler) else str(sampler) for sampler in samplers]
+    if candidates.renamed:
+        readings += _stated_by_ids(names, readings, matcher)
     spots, places = _places(readings, landscape, matcher.cell, len(table))
 
     written = defaultdict(dict)  # coordinates need be written only once for each id
     for name, spot in zip(names, spots, strict=True):
         if name and places[spot]:
             written[name][spot] = None
-    if candidates.serial.any():
+    if candidates.renamed:
         distinct_rows = dict.fromkeys(zip(names, spots, samplers, strict=True))
         matcher.check_numbering([(n, places[at], s) for n, at, s in distinct_rows if places[at]])
     matches: dict[tuple[str, int, str], Match] = {}
@@ -87,6 +90,24 @@ def match_sites(
     for remark, cases in matcher.remarks.items():
         warn(f"{table.where(min(cases.values()))}: {remark}: {listed(cases, 5)}.")
     return result, np.array(index, np.intp)
+
+
+def _stated_by_ids(names: list[str], readings: list[Rows], matcher: Matcher) -> list[Rows]:
+    """The places in generated ids that have no coordinates, and are not among the candidates."""
+    placed = {
+        name
+        for rows in readings
+        for name, west in zip(names, shapely.bounds(rows.shapes)[:, 0], strict=True)
+        if np.isfinite(west)
+    }
+    unknown = {name for name in {*names} - placed if loosely(name) not in matcher.respelt}
+    stated = {name: shape for name in unknown if (shape := shape_in_id(name))}
+    remark = "ids are not among the candidates, and were taken at the places that they state"
+    for row, name in enumerate(names):
+        if name in stated:
+            matcher.remarks[remark].setdefault(name, row)
+    shapes = np.array([stated.get(name) for name in names], object)
+    return [Rows(matcher.table, shapes, None)] if stated else []
 
 
 def _check_widths(table: Table, sites: Sites, site: list[int], crs: str | None) -> None:
