@@ -1,6 +1,12 @@
-"""Candidate sites laid over a landscape: a grid of traps, or parallel transects."""
+"""Candidate sites laid over a landscape: a grid of traps, or parallel transects.
+
+An id states where its site is, so that no change of the map or of an exclusion can give it to
+another place.
+"""
 
 import math
+import re
+from dataclasses import replace
 
 import numpy as np
 import shapely
@@ -14,6 +20,9 @@ from .limits import require_count, require_memory
 from .sites import Sites
 
 _TOUCH = 1e-6  # a share of a cell that is round-off, and no length
+_PLACE = re.compile(
+    r"(?:.+-)?([EW]#)([NS]#)(?:L(#)(?:A(#))?)?(?:@.+)?".replace("#", r"\d+(?:\.\d+)?")
+)
 
 
 def grid_traps(
@@ -22,9 +31,10 @@ def grid_traps(
     *,
     exclude: ArrayLike | None = None,
     exclude_area: shapely.Geometry | None = None,
-    stable_ids: bool = False,
 ) -> Sites:
-    """Traps on a square grid centred on the map, numbered C1, C2, ... from the north-west.
+    """Traps on a square grid centred on the map, each named for its place.
+
+    The trap at x = 450, y = 1200 is E450N1200. W and S stand for negative coordinates.
 
     Parameters
     ----------
@@ -36,14 +46,11 @@ def grid_traps(
         Flags of the map's shape, true for the cells where no trap may stand.
     exclude_area
         A shapely polygon where no trap may stand.
-    stable_ids
-        Whether to number all that the study area holds before excluding any, so that an id keeps
-        its place when the exclusions change.
 
     Returns
     -------
     Sites
-        The traps, row by row.
+        The traps, row by row from the north-west.
 
     Raises
     ------
@@ -52,9 +59,8 @@ def grid_traps(
 
     Examples
     --------
-    >>> grid_traps(Landscape(Grid(rows=2, columns=4)), spacing=2).xy
-    array([[1., 1.],
-           [3., 1.]])
+    >>> grid_traps(Landscape(Grid(rows=2, columns=4)), spacing=2).ids
+    ('E1N1', 'E3N1')
     """
     _require_length(spacing, "spacing")
     grid = landscape.grid
@@ -76,9 +82,8 @@ def grid_traps(
             f"no trap of a grid with spacing {spacing:g} lies in the study area and outside the "
             "exclusions; give a smaller spacing, or exclude less"
         )
-    numbers = np.flatnonzero(keep) if stable_ids else range(keep.sum())
-    ids = [f"C{number + 1}" for number in numbers]
-    return Sites(ids, shapely.points(points[keep]), serial=not stable_ids)
+    ids = [_point_id(x, y, spacing) for x, y in points[keep].tolist()]
+    return Sites(ids, shapely.points(points[keep]), former_ids=_serial_ids("C", len(ids)))
 
 
 def parallel_transects(
@@ -90,10 +95,10 @@ def parallel_transects(
     length: float | None = None,
     exclude: ArrayLike | None = None,
     exclude_area: shapely.Geometry | None = None,
-    stable_ids: bool = False,
 ) -> Sites:
-    """Parallel lines clipped to the study area, numbered T1, T2, ...
+    """Parallel lines clipped to the study area, each named for its middle, length and angle.
 
+    E450N1200L300A90 is 300 long and runs east; an angle of 0 is left out.
     A line that leaves the study area and comes back gives several transects. Pieces shorter than
     a cell are left out.
 
@@ -111,10 +116,6 @@ def parallel_transects(
         Cut each line into transects of exactly this length, leaving what remains at its two ends.
     exclude, exclude_area
         Cells, and a shapely polygon, that no centre line may cross.
-    stable_ids
-        Whether to number all that the study area holds before excluding any, so that an id keeps
-        its place when the exclusions change.
-        What an exclusion leaves of T3 is then named by its distances along it, as T3_0-120.
 
     Returns
     -------
@@ -153,7 +154,6 @@ def parallel_transects(
     slack = _TOUCH * cell
     pieces = []
     ids = []
-    numbered = 0
 
     def transects_in(spans: Floats) -> Floats:
         sizes = spans[:, 1] - spans[:, 0]
@@ -170,12 +170,10 @@ def parallel_transects(
                 np.diff(free).sum() < np.diff(_spans(origin, along, grid, allowed, None)).sum()
             )
         spans = transects_in(free)
-        whole = spans
-        if stable_ids:
-            whole = transects_in(_spans(origin, along, grid, landscape.inside, None))
-            spans = spans if length is None else whole[_covered(whole, free, slack)]
-        ids += _stable_names(spans, whole, numbered, slack)
-        numbered += len(whole)
+        ids += [
+            _line_id(origin + (low + high) / 2 * along, high - low, angle, spacing)
+            for low, high in spans.tolist()
+        ]
         pieces.append(origin + spans[:, :, None] * along)
     if exclude_area is not None:
         _warn_if_idle(touched)
@@ -185,7 +183,42 @@ def parallel_transects(
             "no transect fits in the study area and outside the exclusions; "
             "give a smaller spacing or length, or exclude less"
         )
-    return Sites(ids, shapely.linestrings(ends), width, serial=not stable_ids)
+    return Sites(ids, shapely.linestrings(ends), width, former_ids=_serial_ids("T", len(ids)))
+
+
+def shape_in_id(name: str) -> shapely.Geometry | None:
+    """The trap or transect that a generated id states; None for any other id."""
+    if not (found := _PLACE.fullmatch(name)):
+        return None
+    middle = np.array(
+        [float(part[1:]) * (-1 if part[0] in "WS" else 1) for part in found.group(1, 2)]
+    )
+    if found[3] is None:
+        return shapely.Point(middle)
+    turn = math.radians(float(found[4] or 0))
+    half = float(found[3]) / 2 * np.array([math.sin(turn), math.cos(turn)])
+    return shapely.LineString([middle - half, middle + half])
+
+
+def numbered_within(sites: Sites, whole: Sites) -> Sites:
+    """The `sites`, with the former ids of a numbering that went before any exclusion.
+
+    `whole` holds the same pattern with nothing excluded. What an exclusion left of T3 was named
+    by its distances along it, as T3_0-120.
+    """
+    nearest = shapely.STRtree(whole.shapes).nearest(shapely.points(sites.xy))
+    names = whole.former_ids[nearest].tolist()
+    for site in np.flatnonzero(sites.lengths < whole.lengths[nearest] * (1 - 1e-9)).tolist():
+        low, high = np.hypot(*(sites.ends[site] - whole.ends[nearest[site], 0]).T)
+        names[site] += f"_{low:.6g}-{high:.6g}"
+    return replace(sites, former_ids=names)
+
+
+def pieces_within(pieces: Sites, lines: Sites) -> Sites:
+    """The `pieces` that lie wholly on one of the `lines`."""
+    slack = _TOUCH * pieces.lengths.min()
+    strips = shapely.STRtree(shapely.buffer(lines.shapes, slack))
+    return pieces.take(np.unique(strips.query(pieces.shapes, "covered_by")[0]))
 
 
 def remaining(
@@ -213,23 +246,26 @@ def _warn_if_idle(barred: ArrayLike) -> None:
         )
 
 
-def _stable_names(spans: Floats, whole: Floats, first: int, slack: float) -> list[str]:
-    """The id of each span: that of the `whole` one that holds it, and which part it is."""
-    names = []
-    for low, high in spans:
-        place = int(np.searchsorted(whole[:, 0], low + slack)) - 1
-        start, end = whole[place]
-        part = f"_{max(low - start, 0):.6g}-{high - start:.6g}"
-        names.append(f"T{first + place + 1}{part if high - low < end - start - slack else ''}")
-    return names
+def _serial_ids(letter: str, count: int) -> list[str]:
+    return [f"{letter}{number + 1}" for number in range(count)]
 
 
-def _covered(pieces: Floats, spans: Floats, slack: float) -> Flags:
-    """True for the pieces that lie within one of the spans."""
-    within = (pieces[:, None, 0] >= spans[:, 0] - slack) & (
-        pieces[:, None, 1] <= spans[:, 1] + slack
-    )
-    return np.asarray(within.any(axis=1))
+def _figure(value: float, scale: float) -> str:
+    """`value` in whole units, or with the decimals that resolve a hundredth of `scale`."""
+    decimals = max(0, math.ceil(2 - math.log10(scale) - 1e-9))
+    # Round-off, which depends on the map's extent, must not decide which way a half goes.
+    steps = math.floor(value * 10**decimals + 0.5 + 1e-4)
+    return np.format_float_positional(steps / 10**decimals, trim="-")
+
+
+def _point_id(x: float, y: float, scale: float) -> str:
+    return f"E{_figure(x, scale)}N{_figure(y, scale)}".replace("E-", "W").replace("N-", "S")
+
+
+def _line_id(middle: Floats, length: float, angle: float, spacing: float) -> str:
+    scale = min(spacing, length)
+    turn = f"A{_figure(angle % 360, 1)}" if angle % 360 else ""
+    return f"{_point_id(middle[0], middle[1], scale)}L{_figure(length, scale)}{turn}"
 
 
 def _require_length(value: float, name: str) -> None:

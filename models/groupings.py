@@ -9,6 +9,8 @@ from .interface import Visits
 
 # Pooled sheets number a site again when a later one corrects its covariates. It is the same ground.
 _SHEET_NUMBER = re.compile(r" \(sheet \d+\)$")
+# A generated site is known by its place, since a stored fit may hold its former id.
+_GENERATED = re.compile(r"\b(?:[CT]\d+(?:_[\d.e+-]+)?|[EW][\d.]+[NS][\dLA.]+)(?=@|$)")
 # Coordinates that agree to so many significant digits are the same, written and read again.
 _DIGITS = 10
 
@@ -21,7 +23,10 @@ def site_numbers(*parts: Visits) -> Indices:
         sites = visits.sites
         used, inverse = np.unique(visits.site, return_inverse=True)
         keys = [
-            (_SHEET_NUMBER.sub("", sites.ids[int(k)]), *(f"{at:.{_DIGITS}g}" for at in sites.xy[k]))
+            (
+                _GENERATED.sub("", _SHEET_NUMBER.sub("", sites.ids[int(k)])),
+                *(f"{at:.{_DIGITS}g}" for at in sites.xy[k]),
+            )
             for k in used
         ]
         own = np.array([known.setdefault(key, len(known)) for key in keys], np.intp)

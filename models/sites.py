@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -37,9 +37,9 @@ class Sites:
         The name of each site's kind of sampler, where a study has several; else "".
     attributes
         Further columns, such as a cost or a stratum: floats, or text in object arrays.
-    serial
-        True for the sites whose id is only their place in a generated list, and so may mean
-        another site once the study's exclusions change.
+    former_ids
+        The serial ids (C1, T1, ...) that generated sites have in older studies, plans and sheets;
+        "" for other sites. They are understood wherever an id is read, and never written.
 
     Raises
     ------
@@ -57,7 +57,7 @@ class Sites:
     widths: Any = 0.0
     samplers: Any = ""
     attributes: Mapping[str, np.ndarray] = field(default_factory=dict)
-    serial: Any = field(default=False, kw_only=True, repr=False)
+    former_ids: Any = field(default="", kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         ids = tuple(map(str, self.ids))
@@ -69,9 +69,9 @@ class Sites:
         object.__setattr__(self, "shapes", shapes)
         object.__setattr__(self, "widths", np.full(len(ids), self.widths, float))
         object.__setattr__(self, "samplers", np.broadcast_to(self.samplers, len(ids)).astype(str))
-        # `dataclasses.replace` with other sites brings along flags that are not theirs.
-        serial = self.serial if np.size(self.serial) == len(ids) else np.all(self.serial)
-        object.__setattr__(self, "serial", np.full(len(ids), serial, bool))
+        # `dataclasses.replace` with other sites brings along ids that are not theirs.
+        former = self.former_ids if np.size(self.former_ids) == len(ids) else ""
+        object.__setattr__(self, "former_ids", np.broadcast_to(former, len(ids)).astype(str))
         if any(map(np.ma.isMaskedArray, self.attributes.values())):
             columns = {name: _unmasked(column) for name, column in self.attributes.items()}
             object.__setattr__(self, "attributes", columns)
@@ -136,6 +136,21 @@ class Sites:
         self._require(~(column <= 0), "expected a positive effort")
         return np.where(np.isnan(column), 1.0, column)
 
+    @cached_property
+    def renamed(self) -> dict[str, str]:
+        """The id that each former id stands for."""
+        taken = {"", *self.ids}
+        pairs = zip(self.former_ids.tolist(), self.ids, strict=True)
+        return {former: name for former, name in pairs if former not in taken}
+
+    def affixed(self, prefix: str = "", suffix: str = "") -> "Sites":
+        """The same sites, with text before and after each id."""
+        return replace(
+            self,
+            ids=[f"{prefix}{name}{suffix}" for name in self.ids],
+            former_ids=[name and f"{prefix}{name}{suffix}" for name in self.former_ids.tolist()],
+        )
+
     def index(self, ids: Iterable[str]) -> Indices:
         """Where some sites stand in this set.
 
@@ -156,7 +171,8 @@ class Sites:
         """
         positions = {name: position for position, name in enumerate(self.ids)}
         indices = []
-        for name in map(str, ids):
+        for written in map(str, ids):
+            name = written if written in positions else self.renamed.get(written, written)
             if name not in positions:
                 raise InputError(f"no site has the id {name!r}{did_you_mean(name, positions)}")
             indices.append(positions[name])
@@ -184,7 +200,7 @@ class Sites:
         columns = {name: np.asarray(column)[which] for name, column in self.attributes.items()}
         ids = [self.ids[i] for i in which.ravel().tolist()]
         parts = (self.shapes[which], self.widths[which], self.samplers[which])
-        return Sites(ids, *parts, columns, serial=self.serial[which])
+        return Sites(ids, *parts, columns, former_ids=self.former_ids[which])
 
 
 def _unmasked(column: np.ndarray) -> np.ndarray:
@@ -228,7 +244,7 @@ def join_sites(*groups: Sites) -> Sites:
         np.concatenate([group.widths for group in groups]),
         np.concatenate([group.samplers for group in groups]),
         join_columns([(len(group), group.attributes) for group in groups]),
-        serial=np.concatenate([group.serial for group in groups]),
+        former_ids=np.concatenate([group.former_ids for group in groups]),
     )
 
 

@@ -26,12 +26,14 @@ class Document:
     """The contents of a study file, and the SHA-256 of each file that has been read for it.
 
     `things` holds the frames, arrays and shapes that stand for files, by name.
+    `numbered_whole` holds the keys of the tables of candidates that said `stable_ids = true`.
     """
 
     path: Path
     data: Mapping[str, Any]
     inputs: dict[str, str] = field(default_factory=dict)
     things: Mapping[str, Held] = field(default_factory=dict)
+    numbered_whole: frozenset[str] = frozenset()
 
     @property
     def encoding(self) -> str | None:
@@ -130,15 +132,41 @@ def read_document(path: str | os.PathLike[str]) -> Document:
         hint = "; write paths with / rather than \\" if "\\" in text else ""
         hint = '; use straight quotes, "like these"' if set("“”‘’") & set(text) else hint
         raise InputError(f"{path}: not valid TOML: {error}{hint}") from None
+    except ValueError:  # Python's own limit on the digits of an integer
+        raise InputError(f"{path}: not valid TOML: found a number that is far too long") from None
     _require_format(data, path)
-    return Document(path, data, file_hashes(path))
+    return _migrated(Document(path, data, file_hashes(path)))
 
 
 def document_of(tables: Mapping[str, object]) -> Document:
     """The document with these `tables`, which name files from the working folder."""
     document, data = unwritten().admit({"format": FORMAT, **tables}, "")
     _require_format(data, document.path)
-    return replace(document, data=data)
+    return _migrated(replace(document, data=data))
+
+
+def _migrated(document: Document) -> Document:
+    """The document without `stable_ids`, which says what a study's former ids stand for."""
+    numbered_whole = set()
+
+    def without(table: Any, key: str) -> Any:
+        if not isinstance(table, Mapping):
+            return table
+        if not key.endswith("candidates") or not isinstance(table.get("stable_ids"), bool):
+            return table
+        if table["stable_ids"]:
+            numbered_whole.add(key)
+        return {name: value for name, value in table.items() if name != "stable_ids"}
+
+    data = {key: without(table, key) for key, table in document.data.items()}
+    if isinstance(samplers := data.get("samplers"), Mapping):
+        data["samplers"] = {
+            name: {key: without(table, f"samplers.{name}.{key}") for key, table in pair.items()}
+            if isinstance(pair, Mapping)
+            else pair
+            for name, pair in samplers.items()
+        }
+    return replace(document, data=data, numbered_whole=frozenset(numbered_whole))
 
 
 def _require_format(data: Mapping[str, object], path: Path) -> None:

@@ -2,12 +2,11 @@
 
 from collections.abc import Collection
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import shapely
 
-from ...models.candidates import grid_traps, parallel_transects
+from ...models.candidates import grid_traps, numbered_within, parallel_transects, pieces_within
 from ...models.coefficients import cells_where
 from ...models.covariates import Covariate
 from ...models.distance import Distance
@@ -24,6 +23,7 @@ from ...models.repeat_visits import NMixture, Occupancy, RepeatFamily
 from ...models.sites import Sites, join_sites
 from ...models.zero_inflation import ZeroInflated
 from ...solvers.formula import parse
+from ...solvers.grid import Flags
 from ...solvers.runtime.errors import InputError, did_you_mean, listed, located
 from ..verbs.settings.fields import model_time
 from ..verbs.settings.maps import layer_of
@@ -142,6 +142,10 @@ def candidates_of(
     document: Document, table: CandidatesTable, key: str, landscape: Landscape, values: Parameters
 ) -> Sites:
     """The sites from a file or at a spacing, less those that are excluded."""
+    if table.spacing is not None and (drawn := landscape.as_drawn()) is not landscape:
+        sites = candidates_of(document, table, key, drawn, values)
+        x, y = np.concatenate([sites.ends, sites.xy[:, None]], axis=1).T
+        return sites.take(landscape.inside[landscape.grid.cell_of(x, y)].any(axis=0))
     flags = area = None
     if table.exclude is not None:
         with document.at(f"{key}.exclude"):
@@ -154,22 +158,21 @@ def candidates_of(
         if (table.file is None) == (table.spacing is None):
             raise InputError("expected either `file` or `spacing`")
         foreign = (
-            {"angle", "length", "stable_ids"}
+            {"angle", "length"}
             if table.file
             else {"crs", "layer", "id_field", "relative", "columns"}
         )
         for option in sorted(foreign & table.model_fields_set):
             raise InputError(f"`{option}` does not go with `{'file' if table.file else 'spacing'}`")
-        options: dict[str, Any] = dict(
-            exclude=flags, exclude_area=area, stable_ids=table.stable_ids
-        )
-        if table.spacing is not None and table.width is not None:
-            options |= {"angle": table.angle or 0, "length": table.length}
-            return parallel_transects(landscape, table.spacing, table.width, **options)
         if table.spacing is not None:
-            if table.angle is not None or table.length is not None:
-                raise InputError("transects need a `width`")
-            return grid_traps(landscape, table.spacing, **options)
+            sites = _generated(table, landscape, flags, area)
+            if key not in document.numbered_whole or (flags is None and area is None):
+                return sites
+            whole = _generated(table, landscape, None, None)
+            if table.length is None:
+                return numbered_within(sites, whole)
+            uncut = table.model_copy(update={"length": None})
+            return pieces_within(whole, _generated(uncut, landscape, flags, area))
         options = table.model_dump(include={"width", "crs", "layer", "id_field", "relative"})
         source = document.file(table.file or "")
         if table.columns:
@@ -187,6 +190,25 @@ def candidates_of(
         if not keep.any():
             raise InputError(f"all {len(sites)} candidates are excluded")
         return sites if keep.all() else sites.take(keep)
+
+
+def _generated(
+    table: CandidatesTable, landscape: Landscape, flags: Flags | None, area: shapely.Geometry | None
+) -> Sites:
+    assert table.spacing is not None, "the caller has seen to that"
+    if table.width is None:
+        if table.angle is not None or table.length is not None:
+            raise InputError("transects need a `width`")
+        return grid_traps(landscape, table.spacing, exclude=flags, exclude_area=area)
+    return parallel_transects(
+        landscape,
+        table.spacing,
+        table.width,
+        angle=table.angle or 0,
+        length=table.length,
+        exclude=flags,
+        exclude_area=area,
+    )
 
 
 def samplers_of(
@@ -234,8 +256,15 @@ def samplers_of(
         radius = pair.candidates.radius
         observations[name] = observe(pair.observation, f"{key}.observation", sites, radius)
         groups[name] = replace(sites, samplers=name)
-    ids = [site for sites in groups.values() for site in sites.ids]
-    if len(set(ids)) < len(ids):
-        for name, sites in groups.items():
-            groups[name] = replace(sites, ids=[f"{name}-{site}" for site in sites.ids])
+    ids = [
+        former or site
+        for sites in groups.values()
+        for former, site in zip(sites.former_ids.tolist(), sites.ids, strict=True)
+    ]
+    for name, sites in groups.items():
+        if len(set(ids)) < len(ids):
+            groups[name] = sites.affixed(f"{name}-")
+        elif sites.former_ids.size and sites.former_ids[0]:
+            # Whether two grids share a place depends on the map, and an id must not.
+            groups[name] = replace(sites, ids=sites.affixed(f"{name}-").ids)
     return observations, join_sites(*groups.values())

@@ -1,7 +1,7 @@
 """Travel costs between sites."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -18,7 +18,12 @@ _IMPASSABLE = ("inf", "+inf", "infinity", "∞")
 
 
 def read_cost_matrix(
-    path: Input, ids: Sequence[str], *, sheet: str | None = None, encoding: str | None = None
+    path: Input,
+    ids: Sequence[str],
+    *,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    renamed: Mapping[str, str] | None = None,
 ) -> Floats:
     """The cost of going from each of `ids` (rows) to each (columns).
 
@@ -35,7 +40,9 @@ def read_cost_matrix(
     sheet
         The sheet of a workbook that has several tables.
     encoding
-        The code page of a file that is not in Unicode; by default a guess.
+        The code page of a file that is not in Unicode; by default Windows-1252.
+    renamed
+        The id that each former id in the table stands for, as `Sites.renamed` gives them.
 
     Returns
     -------
@@ -50,8 +57,12 @@ def read_cost_matrix(
     ids = [str(name) for name in ids]
     require_memory(24 * len(ids) ** 2, f"the costs between {len(ids):,} sites")
     positions = {name: position for position, name in enumerate(ids)}
-    words = [name for name in ids if not parse_number(name)]
+    words = [name for name in (*ids, *(renamed or ())) if not parse_number(name)]
     table = read_table(path, sheet=sheet, expect=words, encoding=encoding)
+    if renamed:
+        rows = (table.headers, *table.columns)
+        headers, *columns = ([renamed.get(cell, cell) for cell in cells] for cells in rows)
+        table = replace(table, headers=headers, columns=columns)
     costs = np.full((len(ids), len(ids)), np.nan)
     read = _read_long if table.has("from", "to") else _read_square
     named = read(table, positions, costs)

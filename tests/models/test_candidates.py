@@ -15,7 +15,7 @@ LAND = shapely.box(*MAP.grid.bounds) - shapely.box(1200, 2100, 1300, 2200)
 
 def test_traps_avoid_the_lake_and_the_exclusions():
     sites = grid_traps(MAP, 100)
-    assert len(sites) == 14 and sites.ids[0] == "C1"
+    assert len(sites) == 14 and sites.ids[0] == "E1050N2250"
     assert sites.xy[:2].tolist() == [[1050, 2250], [1150, 2250]]
     x, _ = MAP.grid.centres()
     fewer = grid_traps(MAP, 100, exclude=x < 1100, exclude_area=shapely.Point(1450, 2050).buffer(5))
@@ -26,7 +26,7 @@ def test_sites_from_a_file_are_excluded_as_generated_ones_are():
     flags = MAP.grid.centres()[0] < 1100
     pond = shapely.Point(1450, 2050).buffer(5)
     kept = remaining(grid_traps(MAP, 100), MAP, flags, pond)
-    assert kept.ids == grid_traps(MAP, 100, exclude=flags, exclude_area=pond, stable_ids=True).ids
+    assert kept.ids == grid_traps(MAP, 100, exclude=flags, exclude_area=pond).ids
     with pytest.raises(InputError, match="all 10 candidates are excluded"):
         remaining(kept, MAP, None, LAND)
 

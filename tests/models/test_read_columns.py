@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-import shapely
 from fieldplan.models import (
     Calendar,
     Grid,
@@ -13,8 +12,6 @@ from fieldplan.models import (
     Poisson,
     ReactionDiffusion,
     SurveyModel,
-    grid_traps,
-    parallel_transects,
     read_design,
     read_observations,
     read_sites,
@@ -194,47 +191,3 @@ def test_a_day_that_could_be_either_is_owned_up_to(csv, day, reading, time):
 def test_parts_that_make_no_date(csv, text, calendar, message):
     with pytest.raises(InputError, match=message):
         read_observations(csv(f"id,value,{text}"), BARE, calendar=calendar)
-
-
-CORNER = shapely.box(0, 30, 10, 40)
-
-
-@pytest.mark.parametrize("length", [None, 10])
-def test_stable_ids_keep_their_places_whatever_is_excluded(length):
-    def places(**options):
-        lines = parallel_transects(MAP, 10, 2, length=length, **options)
-        sets = (grid_traps(MAP, 10, **options), lines)
-        return {
-            name: s.wkt for sites in sets for name, s in zip(sites.ids, sites.shapes, strict=True)
-        }
-
-    whole = places()
-    assert places(stable_ids=True) == whole
-    fewer = places(stable_ids=True, exclude_area=CORNER, exclude=MAP.grid.centres()[0] > 30)
-    cut = {} if length else {"T1_0-30": "LINESTRING (5 0, 5 30)"}
-    assert cut.items() <= fewer.items() <= (whole | cut).items()
-    assert "C1" not in fewer and "C4" not in fewer and "C2" in fewer
-
-
-@pytest.mark.parametrize(("area", "first", "second"), [(CORNER, "C2", "C6"), (None, "C1", "C5")])
-def test_coordinates_decide_where_generated_ids_have_shifted(csv, area, first, second):
-    sites = grid_traps(MAP, 10, exclude_area=area)
-    path = csv(f"id,x,y,time,value / {first},15,35,1,1 / {second},15,25,1,1 / {second},,,2,1")
-    with pytest.warns(FieldplanWarning, match="other ids than when this was written"):
-        visits = read_observations(path, sites, MAP).visits
-    assert visits.sites.ids == (first, second)
-    assert visits.sites.xy[visits.site].tolist() == [[15, 35], [15, 25], [15, 25]]
-
-
-def test_generated_ids_that_cannot_be_trusted(csv):
-    sites = grid_traps(MAP, 10)
-    with pytest.warns(FieldplanWarning, match="generated ids come without coordinates"):
-        read_observations(csv("id,time,value / C2,1,1"), sites)
-    read_observations(csv("id,time,value / C2,1,1"), grid_traps(MAP, 10, stable_ids=True))
-    with pytest.raises(InputError, match="site C1 has the coordinates of C2"):
-        read_observations(csv("id,x,y,time,value / C1,15,35,1,1 / C2,5,35,1,1"), sites, MAP)
-    with pytest.raises(InputError, match="row 3: expected the coordinates of C3"):
-        read_observations(csv("id,x,y,time,value / C1,15,35,1,1 / C3,,,1,1"), sites, MAP)
-    shortened = parallel_transects(MAP, 10, 2, exclude_area=CORNER)
-    with pytest.warns(FieldplanWarning, match="not the middle of the transect"):
-        read_observations(csv("id,x,y,time,value / T1,5,20,1,1"), shortened, MAP)

@@ -47,8 +47,13 @@ def test_a_result_opens_and_can_be_simulated(folder):
 
 def test_a_table_of_sites_can_be_evaluated(folder):
     with (folder / "sites.csv").open(encoding="utf-8-sig") as table:
-        ids = {row["id"] for row in csv.DictReader(table)}
-    assert {*load_study(folder / "study.toml").evaluate(folder / "sites.csv").sites.ids} == ids
+        rows = list(csv.DictReader(table))
+    study = load_study(folder / "study.toml")
+    sites = study.evaluate(folder / "sites.csv").sites
+    ids = [study.candidates.renamed.get(row["id"], row["id"]) for row in rows]
+    assert {*sites.ids} == {*ids}
+    places = [[float(row["x"]), float(row["y"])] for row in rows]
+    assert sites.xy[sites.index(ids)].tolist() == places
 
 
 def test_a_field_sheet_still_gives_its_fit(folder, tmp_path):

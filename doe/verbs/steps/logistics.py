@@ -69,14 +69,20 @@ def travel_of(study: StudyData) -> Travel:
             if camp is not None:
                 raise InputError('name the base camp\'s row of the costs: base_camp = "ID"')
             costs = read_cost_matrix(
-                document.file(table.costs), sites.ids, encoding=document.encoding
+                document.file(table.costs),
+                sites.ids,
+                encoding=document.encoding,
+                renamed=sites.renamed,
             )
             return Travel.from_costs(costs, sites=sites, visit_cost=stay)
         else:
-            ids = list(dict.fromkeys([*sites.ids, str(table.base_camp)]))
-            costs = read_cost_matrix(document.file(table.costs), ids, encoding=document.encoding)
+            start = sites.renamed.get(str(table.base_camp), str(table.base_camp))
+            ids = list(dict.fromkeys([*sites.ids, start]))
+            costs = read_cost_matrix(
+                document.file(table.costs), ids, encoding=document.encoding, renamed=sites.renamed
+            )
             count = len(sites)
-            home = ids.index(str(table.base_camp))
+            home = ids.index(start)
             legs = np.array([costs[home, :count], costs[:count, home]])
             among = costs[:count, :count]
             return Travel.from_costs(among, sites=sites, base_camp=legs, visit_cost=stay)
@@ -106,8 +112,9 @@ def _friction(study: StudyData, table: TravelTable) -> tuple[Floats, Grid]:
             known = {**study.values, **map_values(landscape)}
             friction = field_with_derivatives(parse(formula, known), landscape, known)[0]
             good = np.isfinite(friction) & (friction > 0)
-            require_everywhere(good, friction, landscape, "expected a positive friction")
-        friction[~landscape.inside] = np.nan
+            expected = "expected a positive friction"
+            require_everywhere(good | ~landscape.mapped, friction, landscape, expected)
+        friction[~(landscape.inside & good)] = np.nan
     elif table.friction is not None:
         layer = layer_of(document, table.friction, "travel.friction")
         with document.at("travel.friction"):

@@ -292,9 +292,9 @@ def test_evaluate_says_what_a_design_cannot_estimate(meadow, tmp_path):
 
 
 @pytest.mark.parametrize("shape", ["spacing = 20", "spacing = 20\nwidth = 2\nlength = 20"])
-def test_stable_ids_keep_their_places_when_others_are_excluded(meadow, shape):
+def test_ids_keep_their_places_when_others_are_excluded(meadow, shape):
     whole, fewer = (
-        meadow("", ('file = "candidates.csv"', f"{shape}\nstable_ids = true\n{exclude}")).candidates
+        meadow("", ('file = "candidates.csv"', f"{shape}\n{exclude}")).candidates
         for exclude in ("", 'exclude = "x < 40"')
     )
     assert len(fewer) < len(whole)
