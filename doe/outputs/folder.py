@@ -27,6 +27,10 @@ OUR_SUFFIXES = (".csv", ".geojson", ".gpkg", ".gpx", ".html", ".png", ".tif")
 # Windows moves no file that is open. A virus scanner or a syncing program soon lets go of one, so a
 # move is tried again after each of these pauses, in seconds.
 PAUSES = (0.02, 0.1, 0.3, 0.6)
+_STAGE = ".fieldplan-"
+_MOVES = "moves"
+# Without a lock, a staging folder is taken for a dead run's only after so many seconds.
+_ABANDONED = 86_400
 
 Writer = Callable[[Path], object]
 
@@ -55,17 +59,45 @@ def opened(path: Path, layout: Layout, inputs: Collection[str]) -> Iterator["Fol
     """A folder to write into. Where the system has locks, other runs wait their turn."""
     with writing(path), ExitStack() as cleanup:
         path.mkdir(parents=True, exist_ok=True)
+        locked = False
         with suppress(ImportError, OSError):  # Windows, and some network drives.
             import fcntl
 
             handle = os.open(path, os.O_RDONLY)
             cleanup.callback(os.close, handle)
             fcntl.flock(handle, fcntl.LOCK_EX)
+            locked = True
+        for stale in path.glob(f"{_STAGE}{'[0-9a-f]' * 12}/"):
+            with suppress(OSError):
+                if locked or time.time() - stale.stat().st_mtime > _ABANDONED:
+                    _clear(stale)
         # Not tempfile's: on Windows, files moved out of its folders stay private to their owner.
-        stage = path / f".fieldplan-{uuid.uuid4().hex[:12]}"
+        stage = path / f"{_STAGE}{uuid.uuid4().hex[:12]}"
         stage.mkdir()
-        cleanup.callback(shutil.rmtree, stage, ignore_errors=True)
+        cleanup.callback(_clear, stage)
         yield Folder(path, stage, layout, inputs)
+
+
+def _clear(stage: Path) -> None:
+    """Remove a staging folder, first undoing its moves if they were begun and not all made.
+
+    The moves are on record in the stage, so this serves after an error or an interrupt, and in the
+    next run after a kill. A stage whose moves cannot be undone stays, with the files that it holds.
+    """
+    folder = stage.parent
+    try:
+        moves = json.loads((stage / _MOVES).read_bytes())
+    except (FileNotFoundError, ValueError):
+        moves = []
+    if moves and os.path.lexists(folder / moves[-1][0]):
+        for source, target, content in reversed(moves):
+            source, target = folder / source, folder / target
+            inside = {source.parent, target.parent} <= {folder, stage, stage / "old"}
+            # A file that was edited or saved again since stays where it is.
+            unchanged = os.path.lexists(target) and file_hash(target) == content
+            if inside and unchanged and not os.path.lexists(source):
+                _move(target, source)
+    shutil.rmtree(stage, ignore_errors=True)
 
 
 class Folder:
@@ -123,7 +155,7 @@ class Folder:
             elif self._exists(target):
                 moves.append((there, old / target))
             moves.append((self.stage / name, there))
-        _move_all(moves, self.path)
+        _move_all(moves, self.stage)
         return [self.path / target for target in self.targets.values()]
 
     @property
@@ -205,14 +237,14 @@ def _is_open(path: Path) -> bool:
     return False
 
 
-def _move_all(moves: Sequence[tuple[Path, Path]], folder: Path) -> None:
-    """Make every move into or out of a `folder`, or else undo those that were made."""
-    with ExitStack() as undo:
-        for source, target in moves:
-            with writing(source if source.parent == folder else target):
-                _move(source, target)
-            undo.callback(_move, target, source)
-        undo.pop_all()
+def _move_all(moves: Sequence[tuple[Path, Path]], stage: Path) -> None:
+    """Make the moves into and out of the folder of a `stage`, with a record for `_clear`."""
+    folder = stage.parent
+    record = [(a.relative_to(folder), b.relative_to(folder), file_hash(a)) for a, b in moves]
+    write_json(stage / _MOVES, record)
+    for source, target in moves:
+        with writing(source if source.parent == folder else target):
+            _move(source, target)
 
 
 def _other_names(name: str, tag: str) -> Iterator[str]:

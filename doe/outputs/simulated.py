@@ -1,25 +1,26 @@
 """A field sheet filled in with random data."""
 
 import os
+import re
 import zlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from ...models.interface import Visits
-from ...models.readers.table import read_table
 from ...models.readers.writing import write_table
 from ...solvers.grid import Floats
 from ...solvers.runtime.errors import InputError
+from ...solvers.runtime.storage import atomic
 from .files import writing
 from .frames import frame_of
 from .style import counted
 
 if TYPE_CHECKING:
     from pandas import DataFrame
+
+_SEAL = re.compile(rb"(simulated with seed \d+) \[[0-9a-f]{8}\]")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -32,7 +33,7 @@ class Simulation:
     seed: int
 
     def write(self, path: str | os.PathLike[str]) -> Path:
-        """Write the sheet. It replaces an earlier simulation, but never other data.
+        """Write the sheet. It replaces an earlier simulation, unless that was edited since.
 
         Parameters
         ----------
@@ -53,11 +54,13 @@ class Simulation:
         if path.is_dir() or path.suffix.lower() in (".xlsx", ".xls", ".ods"):
             raise InputError(f"cannot write {path}: expected the name of a CSV file")
         if path.exists() and path.stat().st_size and not _is_simulated(path):
-            raise InputError(f"{path} holds other data, which would be lost; choose another name")
-        values = np.array(list(self.columns["value"]), float)
-        notes = [f"simulated with seed {self.seed} {_seal(values)}"] * len(values)
-        with writing(path):
-            write_table(path, {**self.columns, "notes": notes})
+            raise InputError(
+                f"{path} holds other data or edits, which would be lost; choose another name"
+            )
+        notes = [f"simulated with seed {self.seed} [00000000]"] * len(list(self.columns["value"]))
+        with writing(path), atomic(path) as scratch:
+            write_table(scratch, {**self.columns, "notes": notes})
+            scratch.write_bytes(_sealed(scratch.read_bytes()))
         return path
 
     def to_frame(self) -> "DataFrame":
@@ -82,15 +85,13 @@ class Simulation:
         )
 
 
-def _seal(values: Floats) -> str:
-    """A mark that no longer matches once someone types over a value."""
-    return f"[{zlib.crc32(np.asarray(values + 0.0, '<f8').tobytes()):08x}]"
+def _sealed(sheet: bytes) -> bytes:
+    """The sheet with a checksum in its notes, which no longer matches after any edit."""
+    checksum = zlib.crc32(_SEAL.sub(rb"\1", sheet))
+    return _SEAL.sub(rb"\1 [%08x]" % checksum, sheet)
 
 
 def _is_simulated(path: Path) -> bool:
-    try:
-        table = read_table(path)
-        seal = _seal(table.numbers("value"))
-        return all(str(note).endswith(seal) for note in table.text("notes"))
-    except InputError:
-        return False
+    with writing(path):
+        sheet = path.read_bytes()
+    return bool(_SEAL.search(sheet)) and _sealed(sheet) == sheet

@@ -75,7 +75,7 @@ def write_raster(path: PathLike, values: ArrayLike, grid: Grid, *, crs: str | No
     InputError
         If the values do not have the grid's shape.
     """
-    import rasterio
+    from rasterio.io import MemoryFile
     from rasterio.transform import Affine
 
     maps = as_map(values)
@@ -93,5 +93,9 @@ def write_raster(path: PathLike, values: ArrayLike, grid: Grid, *, crs: str | No
         "transform": Affine(grid.dx, 0, grid.west, 0, -grid.dy, grid.north),
         "crs": None if crs is None else parse_crs(crs).to_wkt(),
     }
-    with atomic(path) as scratch, rasterio.open(scratch, "w", **profile) as file:
-        file.write(maps)
+    # GDAL only logs a write that fails as it closes a file, so Python does the writing.
+    with MemoryFile() as memory:
+        with memory.open(**profile) as file:
+            file.write(maps)
+        with atomic(path) as scratch:
+            scratch.write_bytes(memory.getbuffer())
