@@ -57,3 +57,30 @@ def test_a_cache_that_cannot_be_written_is_done_without(run, monkeypatch, owner,
 
     monkeypatch.setattr(owner, step, refuse)
     assert [run(), run()] == [0, 0]
+
+
+@pytest.mark.parametrize(("old", "new", "result"), [("2 * x", "3 * x", 35), ("= 5", "= 7", 27)])
+def test_a_kernel_does_not_outlive_what_it_inlines(tmp_path, monkeypatch, old, new, result):
+    head = "from fieldplan.solvers.runtime.compilation import compiled\n"
+    sources = {
+        "offsets": "OFFSET = 5\n",
+        "inner": f"{head}@compiled()\ndef scaled(x):\n    return 2 * x\n",
+        "outer": f"{head}from inner import scaled\nfrom offsets import OFFSET\n"
+        "@compiled()\ndef line(x):\n    return scaled(x) + OFFSET\n",
+    }
+    monkeypatch.setattr(caching.config, "CACHE_DIR", "")
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+
+    def line():
+        for name, text in sources.items():
+            if not (path := tmp_path / f"{name}.py").exists() or path.read_text() != text:
+                path.write_text(text)
+            spec = importlib.util.spec_from_file_location(name, path)
+            monkeypatch.setitem(sys.modules, name, importlib.util.module_from_spec(spec))
+            spec.loader.exec_module(sys.modules[name])
+        kernel = sys.modules["outer"].line
+        return kernel(10), sum(kernel.stats.cache_hits.values())
+
+    assert [line(), line()] == [(25, 0), (25, 1)]
+    sources = {name: text.replace(old, new) for name, text in sources.items()}
+    assert line() == (result, 0)
