@@ -8,7 +8,6 @@ import numpy as np
 from ...solvers.grid import Floats, Indices
 
 # The most stops, a base camp included, for each exact method.
-HANDFUL = 8
 TABULATED = 14
 QUICKLY_TABULATED = 11
 # The most nodes for the integer programme; a transect, or a stop with asymmetric costs, is two.
@@ -87,10 +86,6 @@ class Circuit:
 
     def solve(self, start: Indices | None = None) -> tuple[Indices, bool]:
         """The best route that can be found, no longer than `start`, and whether it is proven."""
-        if len(self) <= HANDFUL and not self.has_directions:
-            from python_tsp.exact import solve_tsp_dynamic_programming
-
-            return 2 * np.array(solve_tsp_dynamic_programming(self.cost)[0], np.intp), True
         if len(self) <= TABULATED:
             return self.tabulated(), True
         route = self.shortened(min(len(self) ** 2, _MOST_KICKS), start)

@@ -188,3 +188,14 @@ def test_quick_lengths_are_close_to_the_shortest():
     quick = travel.tour_lengths(designs)
     assert quick[:3] == pytest.approx(exact[:3])
     assert quick[3:] == pytest.approx(exact[3:], rel=0.02)
+
+
+@pytest.mark.parametrize("one_way", [False, True])
+@pytest.mark.parametrize("stops", [2, 3, 5, 8, 11])
+def test_tours_are_as_short_as_those_of_python_tsp(stops, one_way):
+    exact = pytest.importorskip("python_tsp.exact")
+    costs = np.random.default_rng(stops).random((stops, stops)) * (1 - np.eye(stops))
+    costs = costs if one_way else costs + costs.T
+    ours = Travel.from_costs(costs).tour(range(stops))
+    assert ours.proven_shortest
+    assert ours.length == pytest.approx(exact.solve_tsp_dynamic_programming(costs)[1])
