@@ -9,6 +9,7 @@ import shapely
 from ...models.fitting.result import FittedEffects
 from ...models.interface import Visits
 from ...models.random_effects import FieldSettings, RandomEffects
+from ...models.readers.geometry import is_shallow
 from ...models.sites import Sites
 from ...solvers.runtime.errors import InputError
 from .reading import Entry, Whole
@@ -62,7 +63,8 @@ class SavedEffects(Entry):
         field = self.field and FieldSettings(**self.field.model_dump())
         effects = RandomEffects(site=self.site, time=self.time, field=field)
         columns = (self.starts, self.ends, self.weights, self.duals, *self.weighted_slopes)
-        shapes = shapely.from_wkt(self.shapes, on_invalid="ignore")
+        texts = [text if is_shallow(text) else "" for text in self.shapes]
+        shapes = shapely.from_wkt(texts, on_invalid="ignore")
         named = {given for given in effects.settings.values() if isinstance(given, str)}
         if not (
             self.places

@@ -4,6 +4,8 @@ import datetime as dt
 import re
 from dataclasses import dataclass
 
+from dateutil import parser
+
 from ...solvers.runtime.errors import InputError, did_you_mean
 from .cells import narrow, parse_number
 
@@ -11,9 +13,9 @@ from .cells import narrow, parse_number
 UNITS = {"second": 1 / 86400, "minute": 1 / 1440, "hour": 1 / 24, "day": 1, "week": 7}
 UNITS |= {"month": 365.25 / 12, "year": 365.25}
 
-_MONTHS = (
-    "january february march april may june july august september october november december",
-    "janvier février mars avril mai juin juillet août septembre octobre novembre décembre",
+_FRENCH_MONTHS = (
+    *("janvier janv", "février fevrier févr fév", "mars", "avril avr", "mai", "juin"),
+    *("juillet juil", "août aout aoû", "septembre", "octobre", "novembre", "décembre decembre déc"),
 )
 _CLOCK = r"(\d{1,2}):(\d\d?)(?::(\d\d?(?:[.,]\d+)?))? ?([ap]m)?(?: ?(?:z|utc|[+-]\d\d(?::?\d\d)?))?"
 CLOCK = re.compile(_CLOCK, re.IGNORECASE)
@@ -22,6 +24,23 @@ _WITH_CLOCK = re.compile(rf"(.+?)(?:t|,? +){_CLOCK}")
 SERIAL_ORIGIN = dt.datetime(1899, 12, 30)
 _SERIALS = (10_000, 80_000)
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? +")
+
+
+class _Words(parser.parserinfo):
+    """dateutil's English, with the months in French too."""
+
+    JUMP = [*parser.parserinfo.JUMP, "er"]  # noqa: RUF012
+    MONTHS = [  # noqa: RUF012
+        (*english, *french.split())
+        for english, french in zip(parser.parserinfo.MONTHS, _FRENCH_MONTHS, strict=True)
+    ]
+
+    def convertyear(self, year: int, century_specified: bool = False) -> int:
+        """Two digits stand in the 400s, which have the leap years of the 2000s."""
+        return year if century_specified else 400 + year
+
+
+_WORDS = _Words(dayfirst=True)
 
 
 @dataclass(frozen=True)
@@ -161,10 +180,13 @@ def parse_date(text: str, near: int = 2020) -> dict[str, dt.datetime]:
         if match[5]:
             hour = hour % 12 + 12 * (match[5] == "pm")
         clock = dt.timedelta(hours=hour, minutes=minute, seconds=second)
+    if any(map(_WORDS.month, re.findall(r"[^\W\d_]+", text))):
+        date = _in_words(text, near)
+        return {"day": date + clock, "month": date + clock} if date else {}
     readings = {}
     for order, (year, month, day) in _orders(text).items():
         try:
-            full = near + (int(year) - near + 50) % 100 - 50 if len(year) == 2 else int(year)
+            full = _nearest_year(int(year), near) if len(year) == 2 else int(year)
             if len(year) in (2, 4):
                 readings[order] = dt.datetime(full, int(month), int(day)) + clock
         except (ValueError, OverflowError):
@@ -186,34 +208,44 @@ def serial_date(cell: str) -> dt.datetime | None:
 
 def month_number(cell: str) -> int:
     """The month that a cell names or numbers, from 1 to 12; else 0."""
-    number = parse_number(_month(cell.lower().rstrip(".")) or cell)
+    if month := _WORDS.month(cell.rstrip(".")):
+        return month
+    number = parse_number(cell)
     return int(number.value) if number and number.value in range(1, 13) else 0
+
+
+def _nearest_year(digits: int, near: int) -> int:
+    return near + (digits - near + 50) % 100 - 50
+
+
+def _in_words(text: str, near: int) -> dt.datetime | None:
+    """The date whose month is named, if the text gives its day and its year too."""
+    try:
+        # dateutil takes what is missing from the default, so two defaults show it.
+        one, other = (
+            parser.parse(text, _WORDS, default=default, ignoretz=True)
+            for default in (dt.datetime(1004, 1, 1), dt.datetime(1008, 1, 2))
+        )
+        if one != other or not (one.year >= 1000 or one.year // 100 == 4):
+            return None
+        return one if one.year >= 1000 else one.replace(year=_nearest_year(one.year, near))
+    except (ValueError, ArithmeticError):
+        return None
 
 
 def _orders(text: str) -> dict[str, tuple[str, str, str]]:
     """The year, month and day under each order."""
     if re.fullmatch(r"\d{8}", text):
         text = f"{text[:4]}-{text[4:6]}-{text[6:]}"
-    parts = re.split(r"[-/., ]+", re.sub(r"(?<=\d)(?:st|nd|rd|th|er)\b", "", text))
+    parts = re.split(r"[-/., ]+", text)
     if len(parts) != 3:
         return {}
-    months = [_month(part) for part in parts]
-    first, second, third = (month or part for month, part in zip(months, parts, strict=True))
+    first, second, third = parts
     if len(first) == 4:
         day_first = month_first = (first, second, third)
-    elif months[0]:
-        day_first = month_first = (third, first, second)
-    elif months[1] or "." in text:  # nobody puts the month first between full stops
+    elif "." in text:  # nobody puts the month first between full stops
         day_first = month_first = (third, second, first)
     else:
         day_first = (third, second, first)
         month_first = (third, first, second)
     return {"day": day_first, "month": month_first}
-
-
-def _month(word: str) -> str:
-    if len(word) < 3 or not word.isalpha():
-        return ""
-    names = (pair for language in _MONTHS for pair in enumerate(language.split(), 1))
-    numbers = {number for number, name in names if name.startswith(word)}
-    return str(numbers.pop()) if len(numbers) == 1 else ""

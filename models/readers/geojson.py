@@ -17,7 +17,6 @@ from .features import Features, features_of, with_keys
 Json = dict[str, Any]
 
 _BETWEEN = re.compile(r"[\s\x1e]*")
-_SPARE_COMMA = re.compile(r'("(?:[^"\\]|\\.)*")|,(?=\s*[\]}])')
 
 
 def parse_objects(text: str, name: str) -> list[Json]:
@@ -25,10 +24,7 @@ def parse_objects(text: str, name: str) -> list[Json]:
     if not text.lstrip("\x1e \t\n").startswith("{"):
         raise InputError(f"{name}: found {text.lstrip()[:20]!r} at the start; expected GeoJSON")
     try:
-        try:
-            return _objects(text)
-        except json.JSONDecodeError:  # an edit by hand often leaves a comma behind
-            return _objects(_SPARE_COMMA.sub(lambda match: match[1] or "", text))
+        return _objects(text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{name}: cannot be read as a vector file ({error})") from None
 

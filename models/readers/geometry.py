@@ -1,5 +1,7 @@
 """The points and transects in the columns of a table."""
 
+import re
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +23,7 @@ _FORMS = (
     ("lon", "lat"),
 )
 COLUMNS = ("wkt", *dict.fromkeys(name for form in _FORMS for name in form))
+_DEEPEST = 32  # brackets within brackets; a collection of multipolygons has four
 FOOT = 0.3048  # metres
 METRES = {"m": 1, "metres": 1, "meters": 1, "cm": 0.01, "ft": FOOT, "feet": FOOT}
 METRES |= dict.fromkeys(["km", "kilometres", "kilometers"], 1000)
@@ -84,10 +87,19 @@ def _shapes(
         shapes[given] = make(xy[given, 0] if len(form) == 2 else xy[given])
     if table.has("wkt") and not in_degrees:
         given = ~table.missing("wkt")
+        table.require(list(map(is_shallow, table.text("wkt"))), "wkt", "fewer nested brackets")
         drawn = shapely.from_wkt(np.array(table.text("wkt"), object), on_invalid="ignore")
         table.require(~given | _is_finite(drawn), "wkt", "a shape such as POINT (1 2)")
         shapes[given] = simplest(shapely.force_2d(drawn))[given]
     return Located(shapes, crs)
+
+
+def is_shallow(wkt: str) -> bool:
+    """Whether GEOS can parse this text. It recurses at each bracket, until the process dies."""
+    if wkt.count("(") <= _DEEPEST:
+        return True
+    steps = (1 if bracket == "(" else -1 for bracket in re.findall(r"[()]", wkt))
+    return max(accumulate(steps)) <= _DEEPEST
 
 
 def _is_finite(shapes: Shapes) -> np.ndarray:

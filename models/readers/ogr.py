@@ -17,7 +17,7 @@ from .cells import as_cell
 from .crs import stated_crs
 from .features import Features, features_of, with_keys
 from .headers import key
-from .text import decode, read_xml, tidy
+from .text import read_bytes, read_xml, text_and_codec, tidy
 
 
 class _Format(NamedTuple):
@@ -45,7 +45,6 @@ _KML_STYLE = {"altitudeMode", "tessellate", "extrude", "visibility", "drawOrder"
 _PROLOGUE = re.compile(r"(?s)(?:\s+|<!--.*?-->|<\?.*?\?>|<!DOCTYPE[^>]*>)*+(<[^<>]*>)")
 _OWN_ID = re.compile(r"""(?i)<(?:\w+:)?(?:Simple)?Data\s+name=["']id["']""")
 _SERIAL_ID = re.compile(r"""(<(?:\w+:)?Placemark\b[^>]*?)\sid=(["']).*?\2""")
-_BYTES = "ISO-8859-1"  # under which GDAL hands over a table's bytes as they are
 _DBF_VAGUE_PAGES = (0, 0x57)  # none, and "this computer's own"
 
 
@@ -123,24 +122,18 @@ def _layer(
 ) -> Features:
     from pyogrio.raw import read
 
-    undeclared = _has_undeclared_text(Path(source), encoding)
     meta, keys, wkb, fields = read(
         source,
         layer=position,
-        encoding=_BYTES if undeclared else None,
+        encoding=_shapefile_codec(Path(source), name, encoding),
         force_2d=True,
         return_fids=True,
         datetime_as_string=True,
     )
-    texts = [
-        [header, *field.tolist()] for header, field in zip(meta["fields"], fields, strict=True)
-    ]
-    if undeclared:
-        texts = _decoded(texts, name, encoding)
     columns: dict[str, list[str]] = {}
-    for header, *values in texts:
+    for header, field in zip(meta["fields"], fields, strict=True):
         header = tidy(str(header))
-        cells = list(map(as_cell, values))
+        cells = list(map(as_cell, field.tolist()))
         while any(columns.get(header, ())) and columns[header] != cells and any(cells):
             header += "_2"  # a repeated name, with other contents
         if any(cells) and header not in _KML_STYLE:
@@ -154,22 +147,15 @@ def _layer(
     return features_of(name, shapes, columns, stated_crs(meta["crs"]))
 
 
-def _has_undeclared_text(path: Path, encoding: str | None) -> bool:
-    """Whether this is a shapefile whose code page the user names, or no part of it states."""
+def _shapefile_codec(path: Path, name: str, encoding: str | None) -> str | None:
+    """The codec of a shapefile's text; None leaves GDAL to take the one that the file states."""
     if path.suffix.lower() != ".shp":
-        return False
+        return None
     parts = {p.suffix.lower(): p for p in path.parent.iterdir() if p.stem == path.stem}
-    if encoding is not None or ".dbf" not in parts:
-        return encoding is not None
-    with parts[".dbf"].open("rb") as file:
-        page = file.read(30)[29:]
-    return ".cpg" not in parts and bool(page) and page[0] in _DBF_VAGUE_PAGES
-
-
-def _decoded(columns: list[list[object]], name: str, encoding: str | None) -> list[list[object]]:
-    """Columns that were read byte by byte, in the one encoding that fits them all."""
-    cells = (cell for column in columns for cell in column if isinstance(cell, str))
-    raw = list(dict.fromkeys(cell for cell in cells if not cell.isascii()))
-    text = decode("\x1f".join(raw).encode(_BYTES), name, encoding)
-    proper = dict(zip(raw, text.split("\x1f"), strict=False))
-    return [[proper.get(c, c) if isinstance(c, str) else c for c in column] for column in columns]
+    table = read_bytes(parts[".dbf"]) if ".dbf" in parts else b""
+    records = table[int.from_bytes(table[8:10], "little") :].replace(b"\0", b" ")
+    if records.isascii() or (
+        not encoding and (".cpg" in parts or table[29] not in _DBF_VAGUE_PAGES)
+    ):
+        return None
+    return text_and_codec(records, name, encoding)[1]

@@ -1,29 +1,20 @@
 """Local files, and text in the encodings that people save."""
 
 import codecs
-import contextlib
 import os
 import re
 import unicodedata
 from pathlib import Path
 
-from ...solvers.runtime.errors import InputError, did_you_mean
+from ...solvers.runtime.errors import InputError, did_you_mean, warn
 from ..limits import require_memory
-from .code_pages import codec_of, decode_unmarked
 
 PathLike = str | os.PathLike[str]
 
 # A URL (pathlib leaves one of its two slashes; a drive has one letter), or a GDAL virtual path.
 REMOTE = re.compile(r"(?:^|[/\\])[a-z][a-z0-9+]+:[/\\]|^[/\\]vsi[a-z0-9_]+[/\\?]", re.IGNORECASE)
 
-# UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
+_WESTERN = "cp1252"
 
 
 def local_file(path: PathLike) -> Path:
@@ -61,37 +52,56 @@ def read_text(path: PathLike, encoding: str | None = None) -> str:
 
 
 def read_xml(path: PathLike, encoding: str | None = None) -> str:
-    """The text of an XML file, less the declaration of an encoding that it no longer has."""
+    """The text of an XML file, less its declaration, which may stand in for `encoding`."""
+    from bs4.dammit import EncodingDetector
+
     data = read_bytes(path)
-    if declared := re.match(rb"\s*<\?xml[^>]*encoding=[\"']([\w-]+)", data):
-        with contextlib.suppress(LookupError, UnicodeError):  # editors leave a stale one behind
-            if encoding is None and not declared[1].lower().startswith(b"utf"):
-                data = data.decode(declared[1].decode()).encode()
+    declared = EncodingDetector.find_declared_encoding(data) or "utf-8"
+    encoding = encoding or (None if declared.startswith("utf") else declared)
     return re.sub(r"^\s*<\?xml[^>]*>", "", decode(data, str(path), encoding))
 
 
-def has_mark(data: bytes) -> bool:
-    """Whether these bytes begin with a byte-order mark."""
-    return data.startswith(tuple(mark for mark, _ in _MARKS))
+def codec_of(encoding: str) -> str:
+    """Python's name for an encoding that a user names."""
+    try:
+        "a".encode(encoding)
+        return codecs.lookup(encoding).name
+    except (LookupError, ValueError):
+        raise InputError(
+            f"unknown encoding {encoding!r}; expected a name such as 'cp1251' or 'shift_jis'"
+        ) from None
+
+
+def text_and_codec(data: bytes, name: str, encoding: str | None) -> tuple[str, str]:
+    """The text in the file `name`, and its codec: Unicode, else `encoding` or Windows-1252."""
+    from bs4.dammit import UnicodeDammit
+
+    page = codec_of(encoding or _WESTERN)
+    found = UnicodeDammit(data, user_encodings=["utf-8", page])
+    text = found.unicode_markup or ""
+    codec = codec_of(found.original_encoding or "utf-8")
+    if "\0" in text.rstrip("\0"):
+        raise InputError(
+            f"{name}: found binary data, or UTF-16 without its mark; expected text, so save it "
+            "as UTF-8"
+        )
+    if found.contains_replacement_characters or not (codec == page or codec.startswith("utf")):
+        raise InputError(
+            f"{name}: found bytes that are not text in UTF-8 or {page}; name the file's "
+            "`encoding`, or save it as UTF-8"
+        )
+    if encoding is None and codec == page:
+        example = next(word for word in re.split(r"[\x00-\x2f;|]", text) if not word.isascii())
+        warn(
+            f"{name} is not in Unicode, and was read as Windows-1252, which gives "
+            f"{example[:30]!r}. If that is garbled, name its `encoding` or save it as UTF-8."
+        )
+    return text, codec
 
 
 def decode(data: bytes, name: str, encoding: str | None = None) -> str:
-    """The text in `data`, the content of the file `name`; in `encoding` unless it is Unicode."""
-    encoding = None if encoding is None else codec_of(encoding)
-    marked = next((code for mark, code in _MARKS if data.startswith(mark)), None)
-    if marked is None and data.count(0) > len(data) / 4:  # UTF-16 without its mark
-        marked = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
-    try:
-        text = data.decode(marked) if marked else decode_unmarked(data, name, encoding)
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise InputError(
-            f"{name}, line {line}: found bytes that are not text in "
-            f"{marked or encoding or 'UTF-8'}; name the file's `encoding`, or save it as UTF-8"
-        ) from None
-    text = text.replace("\ufeff", "").rstrip("\x1a\0")
-    if "\0" in text:
-        raise InputError(f"{name}: found binary data; expected text")
+    """The text in `data`, the content of the file `name`, with plain line ends."""
+    text = text_and_codec(data, name, encoding)[0].replace("\ufeff", "").rstrip("\x1a\0")
     return re.sub(r"\r*\n|\r", "\n", text) if "\r" in text else text
 
 

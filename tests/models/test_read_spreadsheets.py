@@ -60,23 +60,31 @@ NAMES = {
 
 
 @pytest.mark.parametrize("encoding", NAMES)
-def test_code_pages_are_guessed_aloud_or_named(csv, encoding):
+def test_other_code_pages_are_named(csv, encoding):
     text = "id,x,y\n" + "".join(f"{name},1,2\n" for name in NAMES[encoding])
-    with pytest.warns(FieldplanWarning, match=f"was read as {encoding}.*name its `encoding`"):
-        assert read_table(csv(text, encoding)).text("id") == NAMES[encoding]
+    with pytest.raises((FieldplanWarning, InputError), match=r"name .* `encoding`"):
+        read_table(csv(text, encoding))
     for saved in (encoding, "utf-8", "utf-16"):
         assert list(read_sites(csv(text, saved), encoding=encoding).ids) == NAMES[encoding]
 
 
-def test_western_names_need_no_warning(csv):
-    names = ["Forêt", "Müller", "Peña", "Sjö 3°", "Rivière", "São João", "Città", "Søen", "Île"]
-    assert read_table(csv("id\n" + "\n".join(names), "cp1252")).text("id") == names
+@pytest.mark.parametrize("name", ["Forêt", "Sjö 3°", "São João", "Tøen", "Èze", "Tietê", "Œuf"])
+def test_western_names_are_read_as_written(csv, name):
+    with pytest.warns(FieldplanWarning, match="was read as Windows-1252"):
+        assert read_table(csv(f"id\n{name}", "cp1252")).text("id") == [name]
+    for saved in ("cp1252", "utf-8", "utf-8-sig", "utf-16", "utf-32"):
+        assert read_table(csv(f"id\n{name}", saved), encoding="cp1252").text("id") == [name]
+
+
+def test_utf_16_needs_its_mark(csv):
+    with pytest.raises(InputError, match="UTF-16 without its mark"):
+        read_table(csv("id\nPré\n", "utf-16-be"))
 
 
 def test_a_wrong_encoding_is_named(csv):
     with pytest.raises(InputError, match="unknown encoding 'russian'"):
         read_table(csv("id\nA\n"), encoding="russian")
-    with pytest.raises(InputError, match="line 2: found bytes that are not text in ascii"):
+    with pytest.raises(InputError, match="bytes that are not text in UTF-8 or ascii"):
         read_table(csv("id\nPré\n", "cp1252"), encoding="ascii")
 
 

@@ -1,5 +1,6 @@
 """Vector files as other programs save them."""
 
+import contextlib
 import json
 import zipfile
 
@@ -74,7 +75,7 @@ def test_small_plain_coordinates_with_a_null_system_are_no_degrees(tmp_path):
 @pytest.mark.parametrize(
     "text",
     [
-        '{"geometry": {"type": "Point", "coordinates": [500, 600, 1, 2]},}',
+        '{"geometry": {"type": "Point", "coordinates": [500, 600, 1, 2]}}',
         '{"geometry": {"type": "Point", "coordinates": [500, 600]}}\n' * 2,
         '{"geometryType": "esriGeometryPoint", "fields": [], "features": '
         '[{"attributes": {}, "geometry": {"x": 500, "y": 600}}]}',
@@ -107,17 +108,19 @@ def test_each_point_of_a_multipoint_is_a_trap(tmp_path):
 def test_a_shapefile_that_lost_its_code_page(tmp_path, encoding):
     path = shapefile(tmp_path / "a.shp", ["Pré", "Forêt"], encoding)
     path.with_suffix(".cpg").unlink()
-    assert read_sites(path, MAP).ids == ("Pré", "Forêt")
+    said = pytest.warns(FieldplanWarning, match="was read as Windows-1252")
+    with said if encoding == "cp1252" else contextlib.nullcontext():
+        assert read_sites(path, MAP).ids == ("Pré", "Forêt")
 
 
-def test_the_code_page_of_a_shapefile_is_stated_guessed_or_named(tmp_path):
+def test_the_code_page_of_a_shapefile_is_stated_or_named(tmp_path):
     ids = ("Озеро", "Болото")
     path = shapefile(tmp_path / "a.shp", ids, "cp1251")
     assert read_sites(path, MAP).ids == ids
     path.with_suffix(".cpg").unlink()
     assert read_sites(path, MAP, encoding="cp1251").ids == ids
-    with pytest.warns(FieldplanWarning, match="was read as cp1251"):
-        assert read_sites(path, MAP).ids == ids
+    with pytest.warns(FieldplanWarning, match="was read as Windows-1252.*name its `encoding`"):
+        read_sites(path, MAP)
 
 
 @pytest.mark.parametrize("suffix", ["kml", "kmz"])
