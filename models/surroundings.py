@@ -9,6 +9,7 @@ from ..solvers.runtime.errors import InputError
 from .covariates import column_of, has_column
 from .interface import Probes, Visits
 from .landscape import Landscape, LayerSeries
+from .readers.cells import FLAGS, parse_number
 from .sampling import cell_weights
 from .sites import Sites
 
@@ -59,12 +60,15 @@ def at_sites(
 
 
 def _average(weights: csr_array, cells: Floats) -> Floats:
-    # Measured from each site's first cell, so that a uniform patch reads back exactly.
+    """The mean over those of each site's cells that have data; NaN if none has."""
+    # Measured from each site's least value, so that a uniform patch reads back exactly.
     first = weights.indptr[:-1]
     values = cells[weights.indices]
-    offsets = values - values[first].repeat(np.diff(weights.indptr))
-    totals = np.add.reduceat(weights.data * offsets, first)
-    return values[first] + totals / np.add.reduceat(weights.data, first)
+    least = np.fmin.reduceat(values, first)
+    shares = np.where(np.isnan(values), 0, weights.data)
+    offsets = np.nan_to_num(values - least.repeat(np.diff(weights.indptr)))
+    totals = np.add.reduceat(shares * offsets, first)
+    return least + totals / np.maximum(np.add.reduceat(shares, first), np.finfo(float).tiny)
 
 
 def _majority(weights: csr_array, cells: Floats) -> Floats:
@@ -73,16 +77,25 @@ def _majority(weights: csr_array, cells: Floats) -> Floats:
     votes = [
         np.add.reduceat(weights.data * (values == code), weights.indptr[:-1]) for code in codes
     ]
-    return codes[np.argmax(votes, axis=0)]
+    return np.where(np.max(votes, axis=0) > 0, codes[np.argmax(votes, axis=0)], np.nan)
 
 
 def _attribute(visits: Visits, name: str) -> Floats:
     column = column_of(visits, name)
-    bad = np.ones(len(column), bool) if column.dtype.kind in "OU" else ~np.isfinite(column)
-    if bad.any():
+    numbers = column
+    if column.dtype.kind in "OU":
+        # One word makes a whole column text, so each cell is read for itself.
+        read = {cell: _number(str(cell)) for cell in set(column.tolist())}
+        numbers = np.array([read[cell] for cell in column.tolist()], float)
+    if (bad := ~np.isfinite(numbers)).any():
         row = int(bad.argmax())
         site = f"site {visits.sites.ids[visits.site[row]]}"
         place = visits.where(row) if name in visits.covariates else site
         cell = column[bad].tolist()[0]
         raise InputError(f"{place}: expected a number for {name!r}; found {cell!r}")
-    return column.astype(float)
+    return numbers.astype(float)
+
+
+def _number(cell: str) -> float:
+    number = parse_number(cell)
+    return number.value if number and not number.doubt else FLAGS.get(cell.lower(), np.nan)

@@ -25,6 +25,7 @@ from .steps.hold_outs import HoldOuts, hold_outs
 from .steps.observations import Data, observations_of
 from .steps.opening import opened, require_predictions
 from .steps.past_survey import rows_of
+from .steps.refinement import on_cells_of
 from .steps.refits import careful_fit
 from .steps.traps_set import with_traps_set
 from .study_data import StudyData, settings_of
@@ -91,6 +92,7 @@ def _terms(
     columns = covariates_of(study.model, seen.visits)
     columns = {"t" if name == TIME else name: column for name, column in columns.items()}
     if formulas is not None:
+        columns = {k: v for k, v in seen.columns.items() if v.dtype != object} | columns
         values = evaluate([parse(formula, columns) for formula in formulas], columns)
         for formula in (
             f for f, v in zip(formulas, values, strict=True) if not np.isfinite(v).all()
@@ -126,7 +128,7 @@ def _forecasts(
         columns.setdefault(name, np.full((len(scored), len(seen)), np.nan))[:, rows] = scored
 
     for held, fit in zip(parts.folds, fits, strict=True):
-        law = outlook_of(study.model, fit, seen.visits.take(held)).at_estimates
+        law = outlook_of(on_cells_of(study, fit).model, fit, seen.visits.take(held)).at_estimates
         values = seen.values[held]
         chances = law.below(values), law.at_most(values)
         keep(MODEL, held, Scored(law.mean, law.log_density(values), *chances))

@@ -12,8 +12,8 @@ import numpy as np
 from .text import tidy
 
 MISSING = frozenset({"", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan", "null", "none", "\\n"})
-FLAGS = dict.fromkeys(["true", "yes", "vrai", "oui", "wahr", "present"], 1.0)
-FLAGS |= dict.fromkeys(["false", "no", "faux", "non", "falsch", "absent"], 0.0)
+FLAGS = dict.fromkeys(["true", "yes", "vrai", "oui", "wahr", "present", "detected"], 1.0)
+FLAGS |= dict.fromkeys(["false", "no", "faux", "non", "falsch", "absent", "notdetected"], 0.0)
 
 _WIDE = re.compile("[\uff01-\uff5e\u3000]")
 _ACTIVE = re.compile(r"'*(?:\s*[=+\-@]|[\t\r])")
@@ -39,6 +39,10 @@ class Merged(str):
 
 class _MergedNumber(Merged, Exact):
     pass
+
+
+class Absent(str):
+    """A cell that its line of text ends before."""
 
 
 class Uncalculated(str):

@@ -7,16 +7,19 @@ from dataclasses import replace
 from typing import Literal
 
 import numpy as np
+import shapely
 from numpy.typing import ArrayLike
 
 from ...solvers.grid import Flags, Floats, Indices
 from ...solvers.runtime.doubts import Cause
 from ...solvers.runtime.errors import InputError, listed, warn
 from ..habitats import habitats_at
+from ..interface import Visits
 from ..landscape import Landscape
 from ..sites import Sites
-from .cells import Merged, is_missing, parse_number
-from .geometry import COLUMNS, lengths
+from .cells import Absent, Merged, is_missing, parse_number
+from .crs import length_unit
+from .geometry import COLUMNS, METRES, lengths
 from .headers import USUAL, key
 from .memory import Input
 from .table import Table, read_table
@@ -24,11 +27,22 @@ from .table import Table, read_table
 Form = Literal["number", "factor", "length"]
 
 PLACE_COLUMNS = ("id", "sampler", "width", *COLUMNS)
-# Remarks, and the bookkeeping of our own outputs and of R and pandas.
+ROW_NUMBERS = re.compile(r"fid|objectid|index|(?:column|unnamed)?\d*")  # of a GIS, R or pandas
+# Remarks, and the bookkeeping of our own outputs.
 _HARMLESS = re.compile(
     r"notes?|comments?|commentaires?|remarks?|remarques?|bemerkung(?:en)?|description|crew|order"
-    r"|replicate|fid|objectid|(?:column|unnamed)?\d*"
+    rf"|replicate|{ROW_NUMBERS.pattern}"
 )
+# Columns that say how long, or else how much, was surveyed.
+_DURATIONS = re.compile(r"(?:n|no|trap|survey)?(?:nights|days|hours|minutes|duration)")
+_AMOUNTS = re.compile(
+    r"(?:n|no)?(?:trials|replicates|repeats|visits|traps)|samplesizevalue|effort\w+|\w+effort"
+    r"|(?:plot|transect|tow|swept)?(?:area|length|volume)(?:swept|surveyed|k?m2?|ha)?"
+)
+_NAUTICAL_MILE = 1852  # metres
+_LENGTHS = METRES | dict.fromkeys(["nm", "nmi"], _NAUTICAL_MILE) | {"mi": 1609.344}
+_MOST_WALKS = 20
+_WALKED = 0.05  # the share by which a walk may differ from its line on the map
 _ROUNDING = 1e-6  # a spreadsheet saves about seven digits of what it shows
 
 
@@ -70,11 +84,28 @@ def renamed_table(
     return renamed(table, columns, every=every)
 
 
-def read_values(table: Table) -> Floats:
-    """What was seen in each row; NaN for a missed visit."""
-    own = [not isinstance(cell, Merged) for cell in table.text("value")]
-    table.require(own, "value", "a value of this row's own, but its cell is merged with another")
-    return table.numbers("value", missing=True, flags=True)
+def read_values(table: Table, name: str = "value") -> Floats:
+    """What was seen in each row; NaN where nothing is written."""
+    own = [not isinstance(cell, Merged) for cell in table.text(name)]
+    table.require(own, name, "a value of this row's own, but its cell is merged with another")
+    return table.numbers(name, missing=True, flags=True)
+
+
+def require_whole_lines(table: Table, may_be_short: bool) -> None:
+    """Refuse a line that has no value because it was cut short, or did not split into cells."""
+    for row, value in enumerate(table.text("value")):
+        cells = [] if value else [column[row] for column in table.columns if column[row]]
+        numbers = list(filter(parse_number, re.split(r"[;,|\s]+", cells[0]))) if cells else []
+        if len(numbers) > 1 and (len(cells) == 1 or re.search(r"[;|\t]", cells[0])):
+            raise InputError(
+                f"{table.where(row)}: found {cells[0]!r} in one cell; expected the same delimiter "
+                "between the cells as in the header"
+            )
+        if isinstance(value, Absent) and len(cells) > 1 and not may_be_short:
+            raise InputError(
+                f"{table.where(row)}: the line has too few cells, and ends before its value; "
+                'complete it, or set blank = "missed" in [observation] if such visits were missed'
+            )
 
 
 def read_effort(table: Table, planned: ArrayLike = 1.0) -> Floats:
@@ -98,6 +129,44 @@ def read_effort(table: Table, planned: ArrayLike = 1.0) -> Floats:
             Cause.IGNORED_INPUT,
         )
     return np.where(empty, planned, effort)
+
+
+def times_walked(
+    table: Table, effort: Floats, sites: Sites, site: Indices, crs: str | None, is_flat: bool
+) -> Floats:
+    """The effort as a multiple of each transect, where the table gives the length walked.
+
+    It does so if it `is_flat`, as Distance's files are, or names a unit of length, or if the
+    effort follows the transects' lengths.
+    """
+    lines = sites.is_transect[site]
+    unit = table.unit("effort")
+    if is_flat and not unit:
+        table.require(lines | (effort % 1 == 0), "effort", "a number of visits, as this is a point")
+    is_planned = (effort == sites.effort[site]).all() and not (unit or is_flat)
+    if not lines.any() or is_planned or (unit and unit not in _LENGTHS):
+        return effort
+    metres = length_unit(crs)[1] if crs else 1.0
+    _, rows = np.unique(np.c_[site, effort][lines], axis=0, return_index=True)
+    written, drawn = effort[lines][rows], sites.lengths[site[lines][rows]]
+    follows = len(rows) > 2 and np.log(written / drawn).std() < np.log(written).std() / 2
+    is_length = bool(is_flat or follows or unit)
+    scales = [1, *(each / metres for each in (1, 1000, _NAUTICAL_MILE)), *[1e-3, 1.852] * (not crs)]
+    usual = np.median(written / drawn)
+    walks = range(1, _MOST_WALKS if is_length else 2)
+    fitting = [each for n in walks for each in scales if abs(usual * each / n - 1) < _WALKED]
+    if unit and crs:
+        fitting = [_LENGTHS[unit] / metres]
+    if not is_length and (not fitting or np.median(written) == 1):
+        return effort
+    # A 2 beside a line of 2 km could be either.
+    if fitting and (is_length or written.max() > _MOST_WALKS or (written % 1).any()):
+        return effort * np.where(lines, fitting[0], 1) / np.where(lines, sites.lengths[site], 1)
+    raise InputError(
+        f"{table.name}: {table.find('effort')!r} may be the length walked, as {written[0]:g} on a "
+        f"transect of {drawn[0]:g}. Head it 'effort (km)', or m or nmi, on a map with a `crs`; or "
+        "'effort (times)' if it multiplies the transect's own length"
+    )
 
 
 def further_columns(table: Table, used: Iterable[str]) -> dict[str, np.ndarray]:
@@ -138,6 +207,28 @@ def warn_unused(table: Table, used: Iterable[str], layers: Collection[str] = ())
             "covariate counts only if the candidates have it too, or it is under `covariates`.",
             Cause.IGNORED_INPUT,
         )
+
+
+def require_effort_used(table: Table, used: Iterable[str], visits: Visits) -> None:
+    """Refuse a column that is not `used`, though it shows that the visits were unequal."""
+    if np.ptp(visits.effort):
+        return
+    read = {header for name in used for header in table.candidates(name)}
+    for header, column in further_columns(table, read).items():
+        name = key(header)
+        is_duration = _DURATIONS.fullmatch(name)
+        is_slip = difflib.get_close_matches(name, ["effort"], cutoff=0.8)
+        if column.dtype == object or not (is_duration or is_slip or _AMOUNTS.fullmatch(name)):
+            continue
+        known = visits.end - visits.start if is_duration else visits.sites.lengths[visits.site]
+        known = shapely.area(visits.sites.shapes)[visits.site] + known if "area" in name else known
+        shares = (column / (known if known.all() else 1))[column > 0]
+        if shares.size and shares.max() > shares.min() * (1 + 2 * _WALKED) and np.nanstd(column):
+            raise InputError(
+                f"{table.name}: {header!r} differs between the visits, and the study does not use "
+                f'it. Set columns = {{ effort = "{header}" }} in [observation], or list it under '
+                "`covariates`, or delete the column if it does not change what was surveyed"
+            )
 
 
 def habitat_headers(

@@ -25,10 +25,13 @@ _WORDS = {
     "to": "destination target to_id destination_id target_id",
     "cost": "travel_cost travel_time total_cost distance duration minutes hours",
 }
-_DATE_PARTS = {
+_OF_A_VISIT = {
     "year": "yr année jahr año ano anno",
     "month": "mois monat mes mese",
     "day": "jour tag día giorno day_of_month",
+    "species": "scientific_name species_name species_code taxon espèce especie common_name "
+    "vernacular_name",
+    "visit": "visit_no visit_number occasion pass walk rep round survey survey_no event_id",
     "day_of_year": "doy yday julian julian_day jday ordinal_day jour_julien",
 }
 for _axis, _long in {
@@ -71,5 +74,5 @@ _AXES = [name for name in SYNONYMS if name.rstrip("01") in ("x", "y", "lon", "la
 PLACES = frozenset(["wkt", "x2", "y2", "lon2", "lat2", *_AXES]).union(
     *map(SYNONYMS.__getitem__, _AXES)
 )
-# These say when a visit was made, but in a list of sites they are attributes like any other.
-SYNONYMS |= {name: frozenset(map(key, words.split())) for name, words in _DATE_PARTS.items()}
+# These describe a visit, but in a list of sites they are attributes like any other.
+SYNONYMS |= {name: frozenset(map(key, words.split())) for name, words in _OF_A_VISIT.items()}

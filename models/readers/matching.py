@@ -8,7 +8,6 @@ import numpy as np
 import shapely
 
 from ...solvers.grid import Flags, Floats, Indices
-from ...solvers.runtime.doubts import Cause
 from ...solvers.runtime.errors import InputError, listed, warn
 from ..candidates import shape_in_id
 from ..landscape import Landscape
@@ -21,6 +20,9 @@ from .sites import Rows, make_sites, system_of
 from .table import Table
 
 _DEGREE = 111_320  # metres, at most
+_GPS = 50  # metres between two poor fixes, as under trees
+_RESIZED = 0.03  # the share of its length by which fixes may move a transect's end
+_PROBED = 200  # sites that show how far apart they lie
 Identity = tuple[str, str, bytes | int]  # a name, a sampler, and a place or a candidate
 
 
@@ -47,7 +49,8 @@ def match_sites(
     """The distinct sites of the `wanted` rows, and the site of each of those rows.
 
     `readings` holds the rows' shapes once for each set of coordinate columns. With `strict`, one
-    candidate's id beside another's coordinates is a mistake; without it the coordinates decide.
+    candidate's id beside another's coordinates is a mistake, and coordinates may be GPS fixes;
+    without it the coordinates decide.
     """
     if not (readings or table.has("id")):
         expected = "expected a column of ids, or x and y, or lon and lat"
@@ -62,6 +65,8 @@ def match_sites(
     if candidates.renamed:
         readings += _stated_by_ids(names, readings, matcher)
     spots, places = _places(readings, landscape, matcher.cell, len(table))
+    if strict:
+        spots, places = _steadied(names, spots, places, candidates, landscape)
 
     written = defaultdict(dict)  # coordinates need be written only once for each id
     for name, spot in zip(names, spots, strict=True):
@@ -86,7 +91,7 @@ def match_sites(
         index.append(sites.setdefault(_identity(matches[key]), (len(sites), matches[key]))[0])
     distinct = [match for _, match in sites.values()]
     result = _assemble(distinct, readings, matcher, landscape, width)
-    _check_widths(table.take(wanted), result, index, landscape.crs if landscape else None)
+    result = _with_widths(table.take(wanted), result, index, landscape.crs if landscape else None)
     for remark, cases in matcher.remarks.items():
         warn(f"{table.where(min(cases.values()))}: {remark}: {listed(cases, 5)}.")
     return result, np.array(index, np.intp)
@@ -110,19 +115,87 @@ def _stated_by_ids(names: list[str], readings: list[Rows], matcher: Matcher) -> 
     return [Rows(matcher.table, shapes, None)] if stated else []
 
 
-def _check_widths(table: Table, sites: Sites, site: list[int], crs: str | None) -> None:
-    """Remark on a strip whose rows state another width than the one that it was given."""
+def _with_widths(table: Table, sites: Sites, site: list[int], crs: str | None) -> Sites:
+    """The sites with the width that their rows give to each strip."""
     if not (table.has("width") and sites.is_transect.any()):
-        return
+        return sites
     written = lengths(table, "width", crs)
-    other = sites.is_transect[site] & ~(np.isnan(written) | np.isclose(written, sites.widths[site]))
+    given = sites.is_transect[site] & ~np.isnan(written)
+    widths = sites.widths.copy()
+    other = given & ~np.isclose(written, widths[site])
+    widths[np.array(site)[other]] = written[other]
+    same = ~given | (np.isclose(written, widths[site]) & (written > 0))
+    table.require(same, "width", "one positive width for each transect; give a change as effort")
     if other.any():
         names = listed(dict.fromkeys(np.array(sites.ids)[site][other].tolist()), 5)
-        warn(
-            f"{table.where(int(other.argmax()))}: the width of {names} differs from the planned "
-            "one, and was ignored. Correct it among the candidates, or give the ratio as effort.",
-            Cause.IGNORED_INPUT,
-        )
+        place = table.where(int(other.argmax()))
+        warn(f"{place}: the width of {names} differs from the planned one, and was used.")
+    return replace(sites, widths=widths)
+
+
+def _spacing(xy: Floats) -> float:
+    """The usual distance from a site to the next; infinite if there is no other."""
+    points = shapely.points(np.unique(xy[np.isfinite(xy).all(axis=1)], axis=0))
+    some = points[:: len(points) // _PROBED + 1]
+    gaps = shapely.STRtree(points).query_nearest(some, exclusive=True, return_distance=True)[1]
+    return float(np.median(gaps)) if len(gaps) else math.inf
+
+
+def fix_error(xy: Floats, landscape: Landscape | None) -> float:
+    """How far apart two GPS fixes of one site may lie, among sites at `xy`."""
+    spacing = _spacing(xy)
+    reach = spacing / 10 if spacing < math.inf else 0.0
+    if landscape is not None:
+        crs = landscape.crs
+        gps = _GPS / length_unit(crs)[1] if crs and crs_text(crs) else 0.0
+        reach = max(reach, gps, min(landscape.grid.dx, landscape.grid.dy) / 4)
+    return min(reach, spacing / 2)
+
+
+def _steadied(
+    names: list[str],
+    spots: list[int],
+    places: dict[int, list[Place]],
+    candidates: Sites,
+    landscape: Landscape | None,
+) -> tuple[list[int], dict[int, list[Place]]]:
+    """The rows with one place for the scattered fixes of an id: the fix in their middle.
+
+    A fix that is too near a candidate for the map to tell them apart then counts as at it.
+    """
+    fixes: dict[str, list[int]] = defaultdict(list)
+    for name, spot in dict.fromkeys(zip(names, spots, strict=True)):
+        if name and places[spot]:
+            fixes[name].append(spot)
+    placed = {spot: (own[0].shape, own[-1].shape) for spot, own in places.items() if own}
+    if not placed:
+        return spots, places
+    boxes = np.zeros((len(spots), 4, 2))  # two corners, for each pair of coordinate columns
+    boxes[[*placed]] = shapely.bounds([*placed.values()]).reshape(-1, 4, 2)
+    firsts = boxes[[own[0] for own in fixes.values()], :2].mean(axis=1)
+    reach = fix_error(firsts if len(firsts) > 1 else candidates.xy, landscape)
+    chosen = {}
+    for name, own in fixes.items():
+        left, corners = np.array(own), boxes[own]
+        while len(left) > 1 and np.isfinite(corners).all():
+            middle = abs(corners - np.median(corners, axis=0)).sum(axis=(1, 2)).argmin()
+            gaps = np.linalg.norm(corners - corners[middle], axis=2).max(axis=1)
+            near = (gaps < _allowed(places[left[middle]][0], reach)) | (gaps == 0)
+            chosen |= {(name, spot): int(left[middle]) for spot in left[near].tolist()}
+            left, corners = left[~near], corners[~near]
+    spots = [chosen.get(pair, pair[1]) for pair in zip(names, spots, strict=True)]
+    if len(candidates) and landscape is not None:
+        small = min(_cell(candidates, landscape) / 10, _spacing(candidates.xy) / 4, reach)
+        places = {
+            spot: [each._replace(slack=max(each.slack, _allowed(each, small))) for each in own]
+            for spot, own in places.items()
+        }
+    return spots, places
+
+
+def _allowed(place: Place, reach: float) -> float:
+    """A transect or a plot must also keep its size."""
+    return min(reach, place.shape.length * _RESIZED or reach)
 
 
 def _identity(match: Match) -> Identity:

@@ -5,11 +5,11 @@ import io
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 from ...solvers.runtime.errors import InputError, listed, warn
-from .cells import Row, parse_number, trimmed, unescape_text
+from .cells import Absent, Row, parse_number, trimmed, unescape_text
 from .headers import key
 from .margins import units_of, without_totals
 from .text import decode, tidy
@@ -23,13 +23,15 @@ _DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*\n', re.IGNORECASE)
 class Sheet(NamedTuple):
     """The rows that are not empty. `delimiter` is "" in a workbook.
 
-    `quoted` is true if every line begins with a quotation mark, as R writes them.
+    `quoted` is true if every line begins with a quotation mark, as R writes them. `widths`
+    holds the number of cells in each line of text, with the empty ones at its end.
     """
 
     name: str
     rows: list[Row]
     delimiter: str = ""
     quoted: bool = False
+    widths: Mapping[int, int] = {}
 
 
 class Columns(NamedTuple):
@@ -59,12 +61,18 @@ def read_sheet(
     else:
         delimiter = _delimiter(text, known)
     quoted = not re.search(r'^[^"\n]', text, re.MULTILINE)
-    return Sheet(name, list(_split(text, delimiter, name)), delimiter, quoted)
+    lines = list(_split(text, delimiter, name))
+    widths = {line.number: len(line.cells) for line in lines}
+    return Sheet(name, _trimmed(lines), delimiter, quoted, widths)
+
+
+def _trimmed(lines: list[Row]) -> list[Row]:
+    return [Row(number, trimmed(cells)) for number, cells in lines]
 
 
 def columns_of(sheet: Sheet, known: frozenset[str]) -> Columns:
     """The table in a sheet, without its title, its row of units and its totals."""
-    name, rows, delimiter, _ = sheet
+    name, rows, delimiter, _, widths = sheet
     if not rows:
         raise InputError(f"{name}: the file is empty; expected a header and rows below it")
     position = find_header(rows, known)
@@ -98,7 +106,10 @@ def columns_of(sheet: Sheet, known: frozenset[str]) -> Columns:
     columns = []
     for i in range(width):
         title = str(header[i]) if i < len(header) else ""
-        column = [cells[i] if i < len(cells) else "" for _, cells in body]
+        column = [
+            cells[i] if i < len(cells) else "" if i < widths.get(number, width) else Absent()
+            for number, cells in body
+        ]
         if title or any(column):
             headers.append(title or f"column {i + 1}")
             columns.append(column)
@@ -162,7 +173,7 @@ def _delimiter(text: str, known: frozenset[str]) -> str:
     """The delimiter under which the top of the file looks most like a table."""
 
     def merit(delimiter: str) -> tuple[float, ...]:
-        rows = list(itertools.islice(_split(text[:_TRIAL], delimiter), _TOP))
+        rows = _trimmed(list(itertools.islice(_split(text[:_TRIAL], delimiter), _TOP)))
         header = find_header(rows, known)
         if header is None:
             return (-1,)
@@ -197,7 +208,7 @@ def _split(text: str, delimiter: str, name: str | None = None) -> Iterator[Row]:
                 raise csv.Error
             if reader.line_num > line and _swallowed(cells, delimiter):
                 raise csv.Error
-            if row := trimmed([_text(cell) for cell in cells]):
+            if any(row := [_text(cell) for cell in cells]):
                 yield Row(number, row)
             line = reader.line_num + 1
     except csv.Error:

@@ -8,8 +8,9 @@ from ..landscape import Landscape
 from ..sites import Sites
 from .dates import Calendar
 from .memory import Input
-from .observations import observations_in
+from .observations import Reading, observations_in
 from .table import Table, read_table
+from .tallies import Blank
 
 COLUMNS = ("particle_x", "particle_y")
 
@@ -22,6 +23,7 @@ def read_sightings(
     *,
     calendar: Calendar | None = None,
     encoding: str | None = None,
+    blank: Blank = None,
 ) -> Sightings:
     """Read a sheet as `read_observations` does, with the columns ``particle_x`` and ``particle_y``.
 
@@ -34,7 +36,7 @@ def read_sightings(
         The filled-in field sheet.
     survey
         Says what each sampler records, and where its window lies.
-    candidates, landscape, calendar, encoding
+    candidates, landscape, calendar, encoding, blank
         As for `read_observations`.
 
     Returns
@@ -49,7 +51,8 @@ def read_sightings(
         visit disagree.
     """
     table = read_table(path, encoding=encoding)
-    seen = observations_in(table, candidates, landscape, calendar=calendar, keep=COLUMNS)
+    reading = Reading(calendar=calendar, keep=COLUMNS, blank=blank, apart=True)
+    seen = observations_in(table, candidates, landscape, reading)
     visits = seen.visits
     position = {table.where(row): row for row in range(len(table))}
     rows = np.array([position[row] for row in seen.rows])

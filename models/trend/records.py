@@ -1,37 +1,25 @@
-"""Plot surveys as inventories and monitoring schemes keep them: long, wide, or a row a visit."""
+"""Plot surveys and their schedules, whose times are years with a day."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 
 from ...solvers.grid import Floats, Indices
 from ...solvers.runtime.errors import InputError, listed, located
-from ..interface import Visits
 from ..landscape import Landscape
-from ..readers.columns import (
-    PLACE_COLUMNS,
-    attribute_headers,
-    corrected,
-    habitat_headers,
-    read_effort,
-    read_values,
-    renamed,
-    warn_unused,
-)
-from ..readers.crs import stated_crs
 from ..readers.dates import Calendar
 from ..readers.geometry import read_each_way
+from ..readers.layouts import check_options
 from ..readers.matching import match_sites
 from ..readers.memory import Input
-from ..readers.observations import Observations, observations_in
+from ..readers.observations import Observations, Reading, observations_in
 from ..readers.periods import with_dates
 from ..readers.sites import Rows, require_rows
 from ..readers.table import Table, read_table
+from ..readers.tallies import Blank
 from ..sites import Sites
-from .reshaping import check_options, from_long, from_wide, wide_columns
 from .seasons import times_of, years_and_days
 
-_WHEN = ("year", "day", "day_of_year", "date", "time")
 _ANY_CALENDAR = Calendar("2000-01-01")  # to read dates by, whatever the study's own
 
 
@@ -41,13 +29,14 @@ def read_plots(
     landscape: Landscape | None = None,
     *,
     calendar: Calendar | None = None,
-    species: str | None = None,
+    species: str | Sequence[str] | None = None,
     presence: bool = True,
     wide: Mapping[str, str] | None = None,
     columns: Mapping[str, str] | None = None,
     covariates: Collection[str] = (),
     crs: str | int | None = None,
     encoding: str | None = None,
+    blank: Blank = None,
 ) -> Observations:
     """Read plot surveys from a table with a row for each visit, each species found, or each plot.
 
@@ -56,7 +45,7 @@ def read_plots(
     path
         A table with ``id`` or coordinates. Unless it is wide, it has a ``year`` (with a ``day`` of
         the year or a ``date`` if there is a `calendar`), or the times of a field sheet.
-    candidates, landscape, calendar, crs, encoding
+    candidates, landscape, calendar, crs, encoding, blank
         As for `read_observations`.
     species
         For a long table, the name to look for in its column ``species``. A visit with no row for
@@ -82,72 +71,21 @@ def read_plots(
     InputError
         If a column is missing or a cell is wrong; it names the row.
     """
-    table = read_table(
-        path, expect=[*(columns or {}).values(), "year", "species"], encoding=encoding
+    columns = columns or {}
+    check_options(columns, wide)
+    table = read_table(path, expect=[*columns.values(), "year", "species"], encoding=encoding)
+    reading = Reading(
+        calendar=calendar,
+        crs=crs,
+        columns=columns,
+        wide=wide or {},
+        species=species,
+        blank=blank,
+        presence=presence,
+        constant=[name for name in covariates if not (landscape and name in landscape.layers)],
+        when=_times,
     )
-    given = table
-    check_options(columns or {}, None)
-    table = renamed(require_rows(table, "observations"), columns or {})
-    if wide and (headers := wide_columns(table, wide)):
-        table = from_wide(table, headers)
-    elif species is not None and table.has("species"):
-        table = from_long(table, species, presence)
-    elif (wide or species is not None) and not table.has("value", "effort", "notes"):
-        wanted = f"headers like {wide['value']!r}" if wide else "a column 'species'"
-        raise InputError(
-            f"{table.name}: found the columns {listed(table.headers, 20)}; expected {wanted}, or "
-            "else a field sheet"
-        )
-    elif table.has("species") and len(names := set(table.text("species")) - {""}) > 1:
-        raise InputError(f"{table.name}: found {listed(sorted(names))}; say which `species` to fit")
-    if table is given and table.has("time") and not table.has("year"):
-        seen = observations_in(table, candidates, landscape, calendar=calendar, crs=crs)
-    else:
-        seen = _observations(table, candidates, landscape, calendar, stated_crs(crs), covariates)
-    _require_constant(table, seen, covariates)
-    return seen
-
-
-def _observations(
-    whole: Table,
-    candidates: Sites | None,
-    landscape: Landscape | None,
-    calendar: Calendar | None,
-    crs: str | None,
-    covariates: Collection[str],
-) -> Observations:
-    values = read_values(whole)
-    if not (made := ~np.isnan(values)).any():
-        raise InputError(f"{whole.name}: found no values; expected 0 where nothing was seen")
-    table = whole.take(made)
-    times = _times(table, calendar)
-    visited = [h for name in ("value", "effort", "month", *_WHEN) for h in table.candidates(name)]
-    sites, site = _plots(table.without(visited), candidates, landscape, crs, strict=True)
-    effort = read_effort(table, sites.effort[site] if candidates else 1)
-    sites = corrected(sites, site, table) if candidates else sites
-    layers = landscape.layers if landscape else {}
-    # Without candidates every column is an attribute, which only a Python caller can name.
-    used = [*attribute_headers(table, sites if candidates is None else candidates).values()]
-    used += [*PLACE_COLUMNS, *_WHEN, "value", "effort", "visit", *{*covariates} - layers.keys()]
-    used += habitat_headers(table, sites, site, landscape)
-    warn_unused(table, [*used, "month"] if table.has("day") else used, layers)
-    rows = tuple(map(table.where, range(len(table))))
-    missed = len(whole) - len(table)
-    return Observations(Visits(sites, site, times, times, effort), values[made], rows, missed)
-
-
-def _plots(
-    table: Table,
-    candidates: Sites | None,
-    landscape: Landscape | None,
-    crs: str | None,
-    strict: bool,
-) -> tuple[Sites, Indices]:
-    readings = [Rows(table, *way) for way in read_each_way(table, landscape, crs)]
-    every = np.ones(len(table), bool)
-    return match_sites(
-        table, readings, candidates, landscape, width=None, wanted=every, strict=strict
-    )
+    return observations_in(table, candidates, landscape, reading)
 
 
 def _times(table: Table, calendar: Calendar | None) -> Floats:
@@ -184,19 +122,6 @@ def _dates(table: Table) -> tuple[Indices, Floats]:
     return years_and_days(table.times("date", _ANY_CALENDAR), _ANY_CALENDAR)
 
 
-def _require_constant(table: Table, seen: Observations, names: Collection[str]) -> None:
-    if not (names := [name for name in names if name in table.headers]):
-        return
-    position = {table.where(row): row for row in range(len(table))}
-    table = table.take([position[row] for row in seen.rows])
-    site = seen.visits.site
-    first = np.unique(site, return_index=True)[1]
-    for name in names:
-        column = table.numbers(name, missing=True)
-        same = np.isnan(column) | (column == column[first][site])
-        table.require(same, name, "one value for each plot; give what changes as a series of maps")
-
-
 def read_schedule(
     path: Input,
     candidates: Sites | None,
@@ -205,7 +130,11 @@ def read_schedule(
 ) -> tuple[Sites, Indices, Indices | None]:
     """The plots of a design, the plot of each row, and its year if the table gives years."""
     table = require_rows(read_table(path, expect=["year"]), "observations")
-    sites, site = _plots(table, candidates, landscape, None, strict=False)
+    readings = [Rows(table, *way) for way in read_each_way(table, landscape, None)]
+    every = np.ones(len(table), bool)
+    sites, site = match_sites(
+        table, readings, candidates, landscape, width=None, wanted=every, strict=False
+    )
     if table.has("replicates"):
         single = ~(table.numbers("replicates", missing=True) > 1)
         table.require(single, "replicates", "1; give repeated visits as `days` in the study")

@@ -19,7 +19,7 @@ from ...outputs.fitted import FitResult
 from ...outputs.plan import Plan
 from ...outputs.simulated import Simulation
 from ...studyfile.document import Document
-from ...verbs.settings.headers import sheet_columns
+from ...verbs.settings.headers import sheet_options
 from ...verbs.settings.source import PathLike
 from ...verbs.steps.sheets import filled_sheet
 from ...verbs.study_data import Informed, Run, StudyData
@@ -118,10 +118,11 @@ class ParticleKind(Usual):
         if isinstance(given, Simulation):
             raise InputError("this simulation is not of a study of particles")
         places = study.candidates, study.landscape
-        table = renamed_table(
-            given, sheet_columns(study.document), encoding=study.document.encoding
+        options = sheet_options(study.document)
+        table = renamed_table(given, options.columns, encoding=study.document.encoding)
+        return read_sightings(
+            table, _survey(study), *places, calendar=study.calendar, blank=options.blank
         )
-        return read_sightings(table, _survey(study), *places, calendar=study.calendar)
 
     def finish_fit(self, study: StudyData, result: FitResult) -> FitResult:
         assert result.observations is not None, "the fit is of a field sheet"

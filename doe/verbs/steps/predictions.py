@@ -9,6 +9,7 @@ from ....models.seasons import factored
 from ....models.sensitivities import predict_draws
 from ....solvers.grid import Floats, Indices
 from ..study_data import Run, StudyData
+from .observations import in_seasons, read_sheets
 
 
 def predictions(
@@ -31,8 +32,8 @@ def factors_of(
 def earlier_visits(study: StudyData) -> list[Visits]:
     """The visits of each survey that was made already, and is not among the prior's fits."""
     with study.document.at("design.earlier"):
-        files = map(study.document.file, study.settings.earlier)
-        return [study.kind.observations(study, file).visits for file in files]
+        files = {name: study.document.file(name) for name in study.settings.earlier}
+        return [in_seasons(study, seen).visits for seen in read_sheets(study, files)[0]]
 
 
 def by_candidate(rows: Floats, owner: Indices, count: int) -> Floats:

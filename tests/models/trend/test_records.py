@@ -45,10 +45,16 @@ def test_absences_are_implied_in_a_long_table(read):
     ] == [0, 1, 0, 0]
 
 
-@pytest.mark.parametrize("name", ["Ilex aquifolum", "Ilex aquifolium L., 1753"])
-def test_a_near_spelling_is_not_silently_an_absence(read, name):
-    with pytest.warns(FieldplanWarning, match=f"'{name}' counts as another species"):
-        assert read(LONG.replace("Ilex aquifolium", name), **HOLLY)[0] == (10, 2006, 0)
+@pytest.mark.parametrize(
+    "name", ["Ilex aquifolium L., 1753", "ILEX AQUIFOLIUM L.", "Ilex aquifolium subsp. aquifolium"]
+)
+def test_a_name_with_its_author_is_a_presence(read, name):
+    assert read(LONG.replace("Ilex aquifolium", name), **HOLLY) == read(LONG, **HOLLY)
+
+
+def test_two_dates_in_a_year_are_two_visits(read):
+    long = "id,x,y,year,date,species\nA,1,2,2020,2020-03-05,a\nA,1,2,2020,2020-04-05,b\n"
+    assert read(long, species="a") == [(1, 2020, 0), (1, 2020, 1)]
 
 
 def test_the_campaign_gives_the_year_and_the_date_the_day(read):
@@ -106,7 +112,8 @@ def test_each_column_is_used_or_named(tmp_path):
         (LONG.replace("LB_NOM", "NOM_LATIN"), HOLLY, "expected a column 'LB_NOM'"),
         (LONG.replace("2005-10-03;10;20;Ilex", ";10;20;Ilex"), HOLLY, "row 3, column 'date'"),
         (LONG.replace("ABOND", "N"), HOLLY, "expected a column 'ABOND'"),
-        ("x,y,year,taxon,value\n1,2,2020,a,1\n", {"species": "a"}, "expected a column 'species'"),
+        ("x,y,year,plant\n1,2,2020,b\n", {"species": "a"}, "expected a column 'species'"),
+        (LONG.replace("Ilex aquifolium", "Ilex aquifolum"), HOLLY, "spell them alike"),
         ("x,y,year,species\n1,2,2020,a\n", {"species": "a"}, "shows no absence"),
         (LONG + LONG.splitlines()[2], HOLLY | {"presence": False}, "one row for each visit"),
         (LONG.replace("2007;3", "20o7;3"), HOLLY, "row 5, column 'year': found '20o7'"),
