@@ -64,6 +64,9 @@ range = 55
 sigma_E = { value = 0.15 }     # local change from year to year
 sigma_O0 = 0.3                 # lasting differences between regions
 sigma_plot = { value = 0.8 }   # and between neighbouring plots
+# The paper's form. Without these two lines both are estimated, which real records need.
+phi = 0                        # the population is steady until the start
+sigma_year = 0                 # no year is good or bad everywhere
 
 [observation]
 family = "bernoulli"
@@ -92,7 +95,7 @@ def inventory(columns: int, rows: int, plots: int, seed: int = 0) -> tuple[Lapla
     sites = traps(generator.uniform(0, corner, (plots, 2)))
     years = np.arange(plots) % YEARS
     model = Gompertz(MaternMesh.grid((0, 0, *corner), spacing=1))
-    return Laplace(model, PARAMETERS), Visits(sites, np.arange(plots), years, years)
+    return Laplace(model, PARAMETERS, refine=False), Visits(sites, np.arange(plots), years, years)
 
 
 def allocation(spatial: float, temporal: float, error: float, variation: float) -> np.ndarray:

@@ -8,7 +8,7 @@ from ...solvers.runtime.errors import collected_warnings
 from ..outputs.fitted import FitResult
 from .settings.fits import FitTable
 from .steps.forecasts import density_maps, forecast_times
-from .steps.inference import inference_of
+from .steps.inference import formulas_of, inference_of
 from .steps.nested import restricted, tested
 from .steps.observations import Data, observations_of
 from .steps.opening import opened
@@ -41,7 +41,7 @@ def fit_study(study: StudyData, observations: Data, workers: int | None = None) 
             study = on_cells_of(study, fit)
             inference = with_model(inference, study.model)
             simpler = {name: restricted(study, inference, name, table) for name in simpler}
-        fit = replace(fit, removals=removals_of(study, seen.visits))
+        fit = replace(fit, removals=removals_of(study, seen.visits), formulas=formulas_of(study))
         nested = {
             name: tested(name, table.nested[name], other.fit(seen.visits, seen), fit)
             for name, other in simpler.items()

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...solvers.grid import Floats, Indices
-from ...solvers.runtime.doubts import Doubt, cause_of
+from ...solvers.runtime.doubts import Cause, has_cause
 from ...solvers.runtime.errors import InputError
 from ...solvers.spectrum import Spectrum, covariance_from
 from ..families import Family
@@ -253,9 +253,10 @@ class ParticleInference:
         if self.samples:
             errors = self if thorough else replace(self, samples=max(self.samples // 20, 1))
             fit = replace(fit, covariance=errors.covariance(fit.values, visits))
-        advice = 'try family = "negative-binomial", or '  # which these records do not have
+        if has_cause(fit.warnings, Cause.OVERDISPERSION):
+            scaled = fit.covariance * (fit.overdispersion or 1)
+            fit = replace(fit, covariance=scaled, model_covariance=fit.covariance)
         return replace(
             fit,
             method="maximum pseudo-likelihood" + ", with sandwich errors" * bool(self.samples),
-            warnings=[Doubt(text.replace(advice, ""), cause_of(text)) for text in fit.warnings],
         )

@@ -34,14 +34,12 @@ _MEANINGS = {
     "sigma_O0": "no lasting differences between regions",
     "sigma_O1": "no differences in trend, so the map of local trend is flat and too certain",
     "sigma_plot": "no lasting differences between neighbouring plots",
-    "sigma_year": "no good or bad years common to all plots",
 }
 
 
 def assumptions(values: Values) -> list[str]:
     """A sentence on the parameters that are 0 because the `values` leave them out, if any."""
-    meanings = {"phi": "the population starts at its equilibrium"} | _MEANINGS
-    absent = [f"{name} ({text})" for name, text in meanings.items() if name not in values]
+    absent = [f"{name} ({text})" for name, text in _MEANINGS.items() if name not in values]
     return [f"These are not given, and so are 0: {'; '.join(absent)}."] if absent else []
 
 
@@ -92,6 +90,8 @@ def about_setting(units: Units, values: Values, estimate: Collection[str]) -> It
 def about_limits(units: Units, values: Values, names: Collection[str]) -> Iterator[Doubt]:
     """What it means that the estimates `names` have reached the model's own limits."""
     for name in names:
+        if name == "sigma_year":  # the intervals allow for what few years cannot show
+            continue
         cause = Cause.ON_BOUND
         reach = RANGE_TIMES_KAPPA / kappa_of(values)
         if name in _MEANINGS:

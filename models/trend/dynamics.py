@@ -6,7 +6,7 @@ has the covariance K ⊗ R, with K only years × years, and Ω₀ and Ω₁ need
 These functions accept complex values, which is how they are differentiated.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -48,6 +48,22 @@ def check_values(values: Mapping[str, float]) -> None:
     for name, (good, expected) in limits.items():
         if not good:
             raise InputError(f"found {name} = {values[name]:g}; expected a value {expected}")
+
+
+def require_years(count: int, estimate: Collection[str]) -> None:
+    """Refuse a `count` of years that cannot tell the trend from the start and from chance years."""
+    further = [name for name in ("phi", "sigma_year") if name in estimate]
+    needed = len({"alpha", "r", "trend"}.intersection(estimate)) + len(further)
+    if further and count < needed:
+        meanings = {
+            "phi": "phi = 0 if the population was steady until the start",
+            "sigma_year": "sigma_year as the sd of good and bad years on the log scale, 0 for none",
+        }
+        raise InputError(
+            f"{count} years are too few to estimate {' and '.join(further)} beside the trend; that "
+            f"takes {needed}. Survey more years, or state {needed - count} of these as a number in "
+            f"[parameters]: {'; '.join(meanings[name] for name in further)}"
+        )
 
 
 def trend_of(values: Mapping[str, Scalar]) -> Scalar:

@@ -1,31 +1,35 @@
 """Maximum marginal likelihood for the Gompertz model, with standard errors and intervals."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 from threadpoolctl import threadpool_limits
 
 from ...solvers.grid import Flags, Floats
 from ...solvers.runtime.doubts import Cause, Doubt
 from ...solvers.runtime.errors import InputError
 from ...solvers.spectrum import covariance_from
-from ..fitting.bounds import Bounds, bounds_of
+from ..fitting.bounds import ANY, CHANCE, Bounds, Role, bounds_of, domains, factor_of_detection
+from ..fitting.result import LEVEL
 from ..interface import Visits
-from ..parameters import Parameters, best_guess
+from ..parameters import Parameters, best_guess, estimated
 from . import doubts
 from .coordinates import Coordinates, Limits, limits_of, own_limits
-from .dynamics import DEVIATIONS, LEAST_SIGMA_E, trend_error
+from .dynamics import DEVIATIONS, LEAST_SIGMA_E, NAMES, require_years, trend_error
 from .gompertz import Gompertz
 from .marginal import Evaluation, Marginal, checked, require_detectable
 from .resolution import about_mesh
 from .search import differences, search
 from .surface import Surface, TrendFit, trend_at_nodes, trend_covariance
 from .units import Units
+from .year_effects import YearContrasts, Z
 
 METHOD = "maximum marginal likelihood (Laplace approximation)"
 INTERVALS = "Wald, on the log scale for the range and the atanh scale for rho"
-_Z = 1.959963984540054  # standard errors to either end of a 95 % interval
+_FEW_YEARS = ", allowing for few years"
 _COLLAPSED = 1.001 * LEAST_SIGMA_E  # a standard deviation up to this is zero, but for rounding
 _FLAT = Doubt(
     "the likelihood is flat or bent the wrong way at the estimates, so the standard errors come "
@@ -41,7 +45,7 @@ def maximise(
     observed: ArrayLike,
     rows: Sequence[str] = (),
     *,
-    bounds: Bounds = "ranges",
+    bounds: Bounds = None,
     thorough: bool = True,
 ) -> TrendFit:
     """The fit, from the parameters' values. `rows` names the visits in errors."""
@@ -50,7 +54,7 @@ def maximise(
     sd = model.family.dispersion
     observed = checked(units, observed, rows)
     require_detectable(units, units.at(values), observed, rows)
-    if not (limits := limits_of(bounds_of(parameters, bounds), values, model.mesh, sd)):
+    if not (limits := limits_of(_bounds(model, parameters, bounds), values, model.mesh, sd)):
         raise InputError("there is no parameter to estimate; give one as a `Parameter`")
     if np.ptp(observed) == 0:
         raise InputError(f"every value is {observed[0]:g}, which says nothing of a trend")
@@ -58,6 +62,7 @@ def maximise(
         raise InputError(
             f"all visits are in {model.start + units.years[0]}; a trend needs more years"
         )
+    require_years(len(units.years), limits)
     coordinates = Coordinates.for_search(values, limits, sd)
     ends = [{"rho": 0.0} | {name: pair[k] for name, pair in limits.items()} for k in (0, 1)]
     lower, upper = (coordinates.point(end) for end in ends)
@@ -71,6 +76,19 @@ def maximise(
         here = marginal.evaluate(np.where(held, best.point, point), marginal.mode_at(best.point))
         own = own_limits(values, model.mesh, sd)
         return _conclude(marginal, here, best.converged, limits, own, held, upper, thorough)
+
+
+def _bounds(model: Gompertz, parameters: Parameters, bounds: Bounds) -> Limits:
+    """The `bounds` that are asked for, or else those of the formulas' roles."""
+    if isinstance(bounds, str):
+        return bounds_of(parameters, bounds)
+    detection = factor_of_detection(model.detection, parameters)
+    if model.family.name == "bernoulli":
+        detection = Role(model.detection, CHANCE)
+    roles = [Role(model.covariates), detection]
+    spans = dict.fromkeys(NAMES, ANY) | domains(roles, parameters, model.landscape)
+    free = {name: spans[name] for name in estimated(parameters) if name in spans}
+    return bounds_of(parameters, {**free, **(bounds or {})})
 
 
 def _conclude(
@@ -112,9 +130,23 @@ def _conclude(
     covariance[unknown] = covariance[:, unknown] = np.nan
     for k in np.flatnonzero(collapsed):
         # The likelihood is even in σ, so at zero its curvature is twice the slope in σ².
-        reach = max(2 * here.gradient[k], _Z * max(curvature[k, k], 0) ** 0.5 / 1.5)
+        reach = max(2 * here.gradient[k], Z * max(curvature[k, k], 0) ** 0.5 / 1.5)
         scale = 1 - values["rho"] if names[k] in coordinates.ratios else 1
         covariance[k, k] = scale**2 / reach if reach > 0 else np.nan
+    estimates = {name: float(values[name]) for name in limits}
+    cautious = covariance
+    intervals = {}
+    if "sigma_year" in limits:
+        sd = values["sigma_year"]
+        years = _among_years(marginal, here, limits["sigma_year"])
+        followed = years.response[free] @ years.response[free].T
+        shared = np.zeros_like(covariance)
+        shared[np.ix_(free, free)] = jacobian @ followed @ jacobian.T
+        inner = inner + (years.sd**2 - sd**2) * followed
+        cautious = covariance + (years.cautious_sd**2 - sd**2) * shared
+        covariance = covariance + (years.sd**2 - sd**2) * shared
+        estimates["sigma_year"] = years.sd
+        intervals["sigma_year"] = years.interval
     surface = None
     if thorough:
         remarks += about_mesh(marginal, here, np.flatnonzero(~held), covariance)
@@ -127,9 +159,12 @@ def _conclude(
         if np.isin(names[free[lost]], ["r", "trend"]).any():
             pairs[:] = np.nan
         surface = Surface(model.mesh, trend_at_nodes(here), pairs)
-    errors = np.sqrt(np.diag(covariance)).tolist()
+    errors = dict(zip(limits, np.sqrt(np.diag(cautious)).tolist(), strict=True))
+    for name in limits.keys() - intervals.keys():
+        ends = np.clip(interval(name, values[name], errors[name]), *limits[name])
+        intervals[name] = float(ends[0]), float(ends[1])
     return TrendFit(
-        estimates={name: float(values[name]) for name in limits},
+        estimates=estimates,
         covariance=covariance,
         log_likelihood=here.mode.log_likelihood,
         converged=converged,
@@ -137,8 +172,11 @@ def _conclude(
         known={name: value for name, value in values.items() if name not in limits},
         bounds=dict(limits),
         on_bound=tuple(names[held & ~limited].tolist()),
-        given_intervals={k: interval(k, values[k], e) for k, e in zip(limits, errors, strict=True)},
-        interval_method=INTERVALS,
+        given_intervals={name: intervals[name] for name in limits},
+        interval_method=INTERVALS + _FEW_YEARS * ("sigma_year" in limits),
+        degrees_of_freedom=_freedom(
+            *(trend_error(values, [*limits], c) for c in (covariance, cautious))
+        ),
         fitted=units.means(here.state, here.mode.latent),
         method=METHOD,
         warnings=remarks,
@@ -146,9 +184,41 @@ def _conclude(
     )
 
 
+class _AmongYears(NamedTuple):
+    """The `sd` among years and its `interval`, the sd for other intervals, and what follows it."""
+
+    sd: float
+    interval: tuple[float, float]
+    cautious_sd: float
+    response: Floats
+
+
+def _among_years(marginal: Marginal, here: Evaluation, limits: tuple[float, float]) -> _AmongYears:
+    likeliest = here.state.values["sigma_year"]
+    names = marginal.coordinates.names
+    years = YearContrasts.of(marginal.units, *marginal.scoring(here), names, likeliest)
+    if not len(years):
+        raise InputError(
+            "the formulas leave no difference among these years from which to estimate "
+            "sigma_year; state it as a number in [parameters], 0 for no good or bad years"
+        )
+    contrasts = here.mode.terms.score @ years.readings
+    variances = years.variance(contrasts, len(years)), years.cautious_variance(contrasts)
+    sd, cautious = np.sqrt(variances).clip(likeliest, max(likeliest, limits[1])).tolist()
+    low, high = np.clip(years.interval(contrasts), *limits).tolist()
+    return _AmongYears(sd, (min(low, sd), max(high, sd)), cautious, years.response)
+
+
+def _freedom(error: float, cautious: float) -> float:
+    """The degrees of freedom that give an `error` the normal interval of a `cautious` one."""
+    if not cautious > error * (1 + 1e-6) > 0:
+        return np.inf
+    return float(special.stdtridf((1 + LEVEL) / 2, Z * cautious / error))
+
+
 def interval(name: str, value: float, error: float) -> tuple[float, float]:
     """The 95 % interval of a parameter, inside the values that it can take."""
-    reach = _Z * error * np.array([-1, 1])
+    reach = Z * error * np.array([-1, 1])
     if name == "rho":
         ends = np.tanh(np.arctanh(value) + reach / (1 - value**2))
     elif name in ("kappa", "range"):

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from ...solvers.grid import Floats
 from ...solvers.latent.laplace import find_mode
+from ...solvers.runtime.doubts import Cause, cause_of
 from ..fitting.bounds import Bounds
 from ..interface import Values, Visits
 from ..parameters import Parameters, estimated
@@ -17,6 +18,7 @@ from .evidence import Evidence
 from .gompertz import Gompertz
 from .marginal import checked
 from .outlook import Outlook
+from .resolution import CoarseMesh, finer, with_mesh_bias
 from .surface import TrendFit
 from .units import Units
 
@@ -33,6 +35,8 @@ class Laplace:
         The known values, and a `Parameter` for each to estimate, starting from its value.
     bounds
         Where the estimates are kept, as for `fit`.
+    refine
+        Whether a thorough fit halves the mesh's spacing until that no longer moves the estimates.
 
     Examples
     --------
@@ -47,7 +51,8 @@ class Laplace:
 
     model: Gompertz
     parameters: Parameters
-    bounds: Bounds = "ranges"
+    bounds: Bounds = None
+    refine: bool = True
 
     def simulate(self, values: Values, visits: Visits, generator: np.random.Generator) -> Floats:
         """A random value for each visit.
@@ -99,15 +104,23 @@ class Laplace:
         """
         observed = cast(ArrayLike, getattr(data, "values", data))
         rows = getattr(data, "rows", ())
-        return maximise(
-            self.model,
-            self.parameters,
-            visits,
-            observed,
-            rows,
-            bounds=self.bounds,
-            thorough=thorough,
-        )
+        model = self.model
+        while True:
+            fit = maximise(
+                model,
+                self.parameters,
+                visits,
+                observed,
+                rows,
+                bounds=self.bounds,
+                thorough=thorough,
+            )
+            coarse = [each for each in fit.warnings if cause_of(each) is Cause.COARSE]
+            if not (coarse and self.refine):
+                return fit
+            if (model := finer(model, len(Units(model, visits).years))) is None:
+                measured = [each for each in coarse if isinstance(each, CoarseMesh)]
+                return with_mesh_bias(fit, measured[0]) if measured else fit
 
     def covariance(self, values: Values, visits: Visits) -> Floats:
         """The covariance to expect of the estimates, before any data.

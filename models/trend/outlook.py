@@ -18,6 +18,7 @@ from .evidence import Evidence, working
 from .gompertz import Gompertz
 from .marginal import checked, expected_information, require_detectable
 from .units import Units
+from .year_effects import YearContrasts
 
 _COLUMNS = 256
 
@@ -81,6 +82,12 @@ class Outlook:
             if name in DEVIATIONS:  # an estimate of σ² = 0 strays by e, and so one of σ by √e
                 scale[k] = 1 / max(2 * values[name], inverse[k, k] ** 0.25)
         return inverse * np.outer(scale, scale)
+
+    def year_contrasts(self) -> YearContrasts:
+        """What all the visits would tell of the variance among years."""
+        posterior = posterior_of(self.state.prior, self.work.weights)
+        sd = self.state.values.get("sigma_year", 0.0)
+        return YearContrasts.of(self.units, posterior, self.work, self.coordinates.names, sd)
 
     def conditioned(self, columns: Sequence[int]) -> tuple[Floats, Floats, Floats]:
         """The planned units' Jacobian and covariance given the visits made, and what those told.

@@ -13,12 +13,14 @@ from ...solvers.grid import Floats, Indices
 from ...solvers.runtime.doubts import Cause, Doubt
 from ...solvers.runtime.errors import InputError, listed
 from ...solvers.spectrum import covariance_from
+from ..fitting.grid_bias import with_bias
 from ..interface import Values, Visits
 from .coordinates import Coordinates
 from .dynamics import trend_error, trend_gradient
 from .gompertz import Gompertz
 from .marginal import Evaluation, Marginal
 from .meshing import respaced
+from .surface import TrendFit
 from .units import Units
 
 # A shift of this many standard errors takes a 95 % interval's coverage to 92 %, and so does an
@@ -28,7 +30,21 @@ LARGEST_CHANGE = 0.1
 _REFINEMENT = 2**0.5  # twice the nodes, and about three times the work of an evaluation
 _LINEAR = 2  # beyond this many standard errors, one Newton step overstates a shift
 _MOST_EXCESS = 25  # so the advice goes no further than this many times the allowed error
+# The most nodes times years to which a mesh is refined unasked: a fit of about half a minute.
+MOST_UNKNOWNS = 25_000
 _SAFETY = 0.7  # of the spacing that would just do
+
+
+class CoarseMesh(Doubt):
+    """The warning of a mesh that is too coarse, with what a fine one would change.
+
+    That is the `shifts` of the estimates in standard errors, and the trend's standard error by the
+    share `change`; `effect` has both in words.
+    """
+
+    shifts: dict[str, float]
+    change: float
+    effect: str
 
 
 def mesh_effect(
@@ -91,12 +107,40 @@ def about_mesh(
         spacing = marginal.units.model.mesh.spacing
         enough = _SAFETY * spacing / min(max(excess), _MOST_EXCESS) ** 0.5
         sound = abs(shifts["trend"]) <= LARGEST_SHIFT and abs(change) <= LARGEST_CHANGE
-        yield Doubt(
+        effect = (
             f"the mesh is coarse: a fine one would {', and '.join(effects)}."
-            f"{' The trend itself is little affected.' * bool(sound)} A `spacing` of about "
-            f"{enough:.2g} would do, instead of {spacing:g}.",
-            Cause.COARSE,
+            f"{' The trend itself is little affected.' * bool(sound)}"
         )
+        advice = f"A `spacing` of about {enough:.2g} would do, instead of {spacing:g}."
+        doubt = CoarseMesh(f"{effect} {advice}", Cause.COARSE)
+        doubt.shifts = {name: float(np.nan_to_num(shift)) for name, shift in shifts.items()}
+        doubt.change = float(np.nan_to_num(change))
+        doubt.effect = effect
+        yield doubt
+
+
+def finer(model: Gompertz, years: int) -> Gompertz | None:
+    """The model on a mesh of half the spacing, unless that is too large for so many `years`."""
+    mesh = model.mesh
+    if 4 * len(mesh.points) * years > MOST_UNKNOWNS:
+        return None
+    return replace(model, mesh=respaced(mesh, mesh.spacing / 2))
+
+
+def with_mesh_bias(fit: TrendFit, coarse: CoarseMesh) -> TrendFit:
+    """The `fit` with the mesh's bias in its covariance, and intervals that reach past that bias."""
+    errors = np.nan_to_num(list(fit.standard_errors.values()))
+    bias = -errors * [coarse.shifts.get(name, 0.0) for name in fit.estimates]
+    gradient = trend_gradient(fit.values, list(fit.estimates))
+    along = np.nan_to_num(fit.covariance) @ gradient
+    # Only the trend's own direction is stretched, by the change that was measured in its error.
+    growth = ((1 + max(coarse.change, 0)) ** 2 - 1) / (gradient @ along or 1)
+    stretched = replace(fit, covariance=fit.covariance + growth * np.outer(along, along))
+    text = (
+        f"{coarse.effect} A finer mesh would take long, so the standard errors and intervals are "
+        "widened to hold that; to remove it, set a smaller `spacing` in [model]."
+    )
+    return with_bias(stretched, coarse, bias, text)
 
 
 def about_planned_mesh(
@@ -108,8 +152,8 @@ def about_planned_mesh(
     """
     coordinates = Coordinates.plain(values, estimate)
     try:
-        finer = replace(model, mesh=respaced(model.mesh, model.mesh.spacing / _REFINEMENT))
-        marginal = Marginal(Units(model, visits), finer.simulate(values, visits), coordinates)
+        truer = replace(model, mesh=respaced(model.mesh, model.mesh.spacing / _REFINEMENT))
+        marginal = Marginal(Units(model, visits), truer.simulate(values, visits), coordinates)
         here = marginal.evaluate(coordinates.point(values))
     except InputError as error:
         yield Doubt(f"the mesh could not be checked against another: {error}.")

@@ -11,6 +11,7 @@ from threadpoolctl import threadpool_limits
 from ....models.interface import Values, Visits
 from ....models.readers.observations import Observations
 from ....models.sites import Sites
+from ....models.trend.outlook import Outlook
 from ....models.trend.records import read_schedule
 from ....solvers.grid import Flags, Floats, Indices
 from ....solvers.runtime.errors import InputError, listed
@@ -26,7 +27,7 @@ from ...verbs.steps.designs import OWN
 from ...verbs.steps.logistics import constraints_of, travel_of
 from ...verbs.study_data import Run
 from .data import TrendData, with_earlier
-from .information import Prospect, earlier_of, outlook_of, prospect_of
+from .information import Prospect, earlier_of, on_fine_mesh, outlook_of, prospect_of
 from .options import PlotOptions
 from .schedules import Schedules
 
@@ -108,12 +109,16 @@ class TrendChoice(Choice):
 
     def covariance(self, indices: ArrayLike, values: Values | None = None) -> Floats:
         """That of all the estimates, from the earlier visits and the design's, at some `values`."""
+        with threadpool_limits(1):
+            return self.outlook(indices, values).covariance()
+
+    def outlook(self, indices: ArrayLike, values: Values | None = None) -> Outlook:
+        """What the earlier visits and the design's would tell, at some `values`."""
         schedules = self.schedules
         study = schedules.study
         visits = schedules.visits(schedules.of(np.asarray(indices)))
         setting = (study.model, study.estimate, schedules.earlier)
-        with threadpool_limits(1):
-            return outlook_of(*setting, visits, values or study.values).covariance()
+        return outlook_of(*setting, visits, values or study.values)
 
     def alternative(
         self, indices: ArrayLike, tours: Sequence[Tour] = (), **details: Any
@@ -136,6 +141,7 @@ def trend_choice(study: TrendData, given: Mapping[str, PathLike | Sites], run: R
         study, designs[name] = _with_design(study, source)
         if name == OWN and not isinstance(source, Sites):
             study.document.inputs.update(file_hashes(source))
+    study = on_fine_mesh(study) if study.settings.refine else study
     earlier = earlier_of(study)
     prospect = prospect_of(study, earlier, run)
     travel = travel_of(study)

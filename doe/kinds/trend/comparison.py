@@ -5,14 +5,16 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
 from ....models.fitting.result import Fit
 from ....models.interface import Values
-from ....models.trend.doubts import about_setting, about_start, assumptions
-from ....models.trend.resolution import about_planned_mesh
+from ....models.trend.doubts import about_setting, assumptions
+from ....models.trend.dynamics import trend_gradient
+from ....models.trend.resolution import about_planned_mesh, finer
 from ....models.trend.surface import trend_formula
 from ....models.trend.units import Units
+from ....models.trend.year_effects import Z
 from ....solvers.grid import Flags, Floats, Indices
 from ....solvers.runtime.errors import warn
 from ...outputs.plan import Plan
@@ -28,9 +30,12 @@ from ...verbs.steps.designs import OWN
 from .choice import Scheduled, TrendChoice
 from .data import TrendData, declining, with_earlier
 
-# A two-sided test at the 5 % level, and the customary power of 80 %.
-_Z = float(special.ndtri(0.975))
-_Z_POWER = float(special.ndtri(0.8))
+_POWER = 0.8  # the customary one
+_UNKNOWN_YEARS = (
+    "These figures allow for estimating sigma_year from few years, but are for years that turn out "
+    "not to differ. Good and bad years make the error larger; to plan for them, give a guess such "
+    "as sigma_year = { value = 0.1 }."
+)
 
 
 class TrendComparison(Comparison):
@@ -77,16 +82,15 @@ class TrendComparison(Comparison):
         for other in (plan.optimum, *plan.rivals):
             if isinstance(other, Scheduled):
                 table[other.name] = _facts(choice, other.schedule, other.covariance)
-        if not math.isfinite(own["standard_error"]):
+        if not math.isfinite(own["detectable_decline"]):
             warn(
-                "this design cannot estimate the trend; add years, or take `phi` or `rho` as known."
+                "this design cannot estimate the trend with its error; add years, or take `phi`, "
+                "`sigma_year` or `rho` as known."
             )
         whole = Units(study.model, with_earlier(plan.visits, schedules.earlier).visits)
-        remarks = [
-            *about_setting(whole, study.values, study.estimate),
-            *about_start(whole, study.values, own["standard_error"]),
-        ]
-        if plan.covariance is not None and np.isfinite(plan.covariance).all():
+        remarks = [*about_setting(whole, study.values, study.estimate)]
+        is_unchecked = not study.settings.refine or finer(study.model, len(study.years)) is None
+        if is_unchecked and plan.covariance is not None and np.isfinite(plan.covariance).all():
             planned = study.values, study.estimate, whole.visits, plan.covariance
             remarks += about_planned_mesh(study.model, *planned)
         for remark in remarks:
@@ -108,22 +112,42 @@ def _trend_error(study: TrendData, values: Values, covariance: Floats | None) ->
     return promise.derived(trend_formula(values)).standard_error
 
 
+def _critical_values(choice: TrendChoice, indices: Indices, values: Values, error: float) -> Floats:
+    """In many surveys, how many times its true `error` the trend must be to count as found."""
+    names = choice.study.estimate
+    if "sigma_year" not in names or not math.isfinite(error):
+        return np.array([Z])
+    if not len(years := choice.outlook(indices, values).year_contrasts()):
+        return np.array([np.inf])
+    return years.reaches(trend_gradient(values, names), error, values["sigma_year"]) / error
+
+
+def _power(size: float, critical: Floats) -> float:
+    """That of a two-sided test, for a trend of this `size` in standard errors."""
+    return float((special.ndtr(size - critical) + special.ndtr(-size - critical)).mean())
+
+
 def _facts(choice: TrendChoice, schedule: Flags, covariance: Floats | None) -> dict[str, Any]:
     """What result.json says of a schedule."""
     study = choice.schedules.study
     error = _trend_error(study, study.values, covariance)
+    indices = np.flatnonzero(schedule)
     power = None
     if (decline := study.settings.decline) is not None:
         falling = declining(study.values, decline)
-        under_decline = choice.covariance(np.flatnonzero(schedule), falling)
-        size = -math.log1p(-decline) / _trend_error(study, falling, under_decline)
-        power = float(special.ndtr(size - _Z) + special.ndtr(-size - _Z))
+        under_decline = _trend_error(study, falling, choice.covariance(indices, falling))
+        critical = _critical_values(choice, indices, falling, under_decline)
+        power = _power(-math.log1p(-decline) / under_decline, critical)
+    critical = _critical_values(choice, indices, study.values, error)
+    size = math.nan
+    if np.isfinite(critical).all():
+        size = optimize.brentq(lambda each: _power(each, critical) - _POWER, 0, critical.max() + Z)
     plots: Indices = np.flatnonzero(schedule.any(axis=1))
     years = np.array(study.years)
     return {
         "standard_error": error,
         "power": power,
-        "detectable_decline": -math.expm1(-(_Z + _Z_POWER) * error),
+        "detectable_decline": -math.expm1(-size * error),
         "cost": choice.schedules.cost(schedule),
         "plots": len(plots),
         "plots_by_year": dict(zip(study.years, schedule.sum(axis=0).tolist(), strict=True)),
@@ -139,7 +163,7 @@ def _statements(choice: TrendChoice, table: dict[str, dict[str, Any]], compared:
     if earlier := choice.schedules.earlier:
         count = sum(map(len, earlier))
         sentences[0] += f" All errors count the {counted(count, 'observation')} made already."
-    if math.isfinite(own["standard_error"]):
+    if math.isfinite(own["detectable_decline"]):
         sentences.append(
             f"Expect a standard error of {number(own['standard_error'])} a year for the trend, "
             f"which finds a decline of {percent(own['detectable_decline'])} a year four times in "
@@ -150,6 +174,7 @@ def _statements(choice: TrendChoice, table: dict[str, dict[str, Any]], compared:
                 f" The power to find one of {number(100 * study.settings.decline)}\xa0% a year is "
                 f"{percent(own['power'])}."
             )
+        sentences += [_UNKNOWN_YEARS] * study.has_unknown_years
     each = [
         f"{number(facts['standard_error'])} with {facts['plots']} {name} plots"
         + ("" if facts["power"] is None else f" (power {percent(facts['power'])})")

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ....models.interface import Values, Visits
-from ....models.parameters import Parameters, best_guess
+from ....models.parameters import Parameter, Parameters, best_guess
 from ....models.readers.observations import Observations
 from ....models.sites import Sites
-from ....solvers.runtime.errors import InputError, listed, warn
-from ...verbs.settings.source import PathLike, Source, file_hashes
+from ....solvers.runtime.errors import InputError, listed
+from ...verbs.settings.source import PathLike, Source
 from ...verbs.study_data import Hooks, StudyData
 from .tables import TrendSettings
 
@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 # The slope is a parameter under either of these names.
 TREND_NAMES = frozenset({"r", "trend"})
+# These are estimated unless the study states them: taken as 0, they bias the trend or its error.
+ESTIMATED_UNLESS_STATED = ("phi", "sigma_year")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -32,6 +34,11 @@ class TrendData(StudyData):
     years: Sequence[int] = ()
     days: Sequence[int] = (1,)
     reading: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def has_unknown_years(self) -> bool:
+        """Whether good and bad years are to be estimated, with no guess at their size."""
+        return "sigma_year" in self.estimate and self.values["sigma_year"] == 0
 
 
 def planned_trend(
@@ -46,6 +53,8 @@ def planned_trend(
     """The study of visits to `candidates` in these `years`, with the default settings."""
     from ....models.trend.inference import Laplace
 
+    unstated = [name for name in ESTIMATED_UNLESS_STATED if name not in parameters]
+    parameters = {**parameters, **dict.fromkeys(unstated, Parameter(0.0))}
     years = sorted(map(int, years))
     days = days or (1,)
     with document.at("observation.years"):
@@ -75,16 +84,9 @@ def read_tables(
     study: StudyData, paths: Mapping[str, PathLike]
 ) -> tuple[list[Observations], dict[str, str]]:
     """The observations in each distinct file, and its hash by its name."""
-    parts = []
-    hashes = {}
-    for name, path in paths.items():
-        seen = study.kind.observations(study, path)
-        if (digest := file_hashes(path, name)[name]) in hashes.values():
-            warn(f"{name} under `earlier` is the same as another table; it counts once.")
-            continue
-        parts.append(seen)
-        hashes[name] = digest
-    return parts, hashes
+    from ...verbs.steps.observations import read_sheets
+
+    return read_sheets(study, paths)
 
 
 def with_earlier(visits: Visits, earlier: Sequence[Observations]) -> Observations:

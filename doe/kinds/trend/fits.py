@@ -32,11 +32,23 @@ def with_findings(study: TrendData, result: FitResult) -> FitResult:
     """The fit, with the trend and the range, and a map of the local trend."""
     fit = result.fit
     assert isinstance(fit, TrendFit), "the study's inference is Laplace"
+    reach = fit.critical_value * fit.trend.standard_error
+    ends = {
+        "trend": (fit.trend.value - reach, fit.trend.value + reach),
+        "range": interval("range", *fit.range),
+    }
     derived = {
-        name: {"estimate": value, "standard_error": error, "interval": interval(name, value, error)}
+        name: {"estimate": value, "standard_error": error, "interval": ends[name]}
         for name, (value, error) in {"trend": fit.trend, "range": fit.range}.items()
     }
+    for name in derived.keys() & fit.estimates.keys():
+        derived[name]["interval"] = fit.intervals[name]
     statements = [*_findings(study, fit, derived), *assumptions(study.values)]
+    if fit.surface is not None and fit.surface.mesh is not study.model.mesh:
+        statements.append(
+            f"The mesh has a spacing of {number(fit.surface.mesh.spacing)}, since the study's own "
+            "would bias the estimates."
+        )
     with study.document.at("design.earlier"):
         files = {name: study.document.file(name) for name in study.settings.earlier}
     if {file_hashes(path, name)[name] for name, path in files.items()} - {*result.data.values()}:

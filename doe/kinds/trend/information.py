@@ -1,6 +1,7 @@
 """What each plot would tell of the trend in each planned year."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,9 +10,10 @@ from threadpoolctl import threadpool_limits
 
 from ....models.interface import Values, Visits
 from ....models.readers.observations import Observations
-from ....models.trend.dynamics import DEVIATIONS
+from ....models.trend.dynamics import DEVIATIONS, require_years
 from ....models.trend.gompertz import Gompertz
 from ....models.trend.outlook import Outlook
+from ....models.trend.resolution import finer
 from ....models.trend.seasons import years_and_days
 from ....solvers.grid import Floats, Indices
 from ....solvers.runtime.errors import InputError, NotIdentifiableError, listed
@@ -20,6 +22,10 @@ from ...criteria.criterion import Criterion
 from ...information.correlated import CorrelatedInformation
 from ...verbs.study_data import Run
 from .data import TREND_NAMES, TrendData, read_tables, with_earlier
+
+# A mesh is fine enough for a promise if halving it changes the trend's error by less than this.
+_SLIGHT_CHANGE = 0.05
+_TRIAL_PLOTS = 40
 
 
 class Prospect(NamedTuple):
@@ -97,6 +103,28 @@ def _under_draw(
     return Prospect(jacobians, shared, prior, weights, names, groups)
 
 
+def on_fine_mesh(study: TrendData) -> TrendData:
+    """The study on a mesh that does not move the trend's error from plots spread over the map."""
+    if len(study.years) < 2 or not len(study.candidates):
+        return study
+    plots = np.random.default_rng(0).permutation(len(study.candidates))[:_TRIAL_PLOTS]
+    visits = study.model.visits(study.candidates.take(plots), study.years, study.days)
+    names = ["alpha", *TREND_NAMES & study.values.keys()]
+
+    def error_on(model: Gompertz) -> float:
+        with threadpool_limits(1):
+            return float(Outlook(model, study.values, names, visits).covariance()[1, 1] ** 0.5)
+
+    model = study.model
+    error = None
+    while (halved := finer(model, len(study.years))) is not None:
+        before, error = error or error_on(model), error_on(halved)
+        if not abs(error / before - 1) > _SLIGHT_CHANGE:
+            break
+        model = halved
+    return replace(study, model=model)
+
+
 def prospect_of(study: TrendData, earlier: Sequence[Observations], run: Run) -> Prospect:
     """The study's prospect. Its draws are taken one by one, or else on the `run`'s cluster."""
     with study.document.at(""):
@@ -104,6 +132,9 @@ def prospect_of(study: TrendData, earlier: Sequence[Observations], run: Run) -> 
             raise InputError("a design needs `years` in [observation], and [candidates]")
         if not TREND_NAMES & set(study.estimate):
             raise InputError("expected `r` or `trend` to be estimated, as in { value = 0 }")
+        made = [years_and_days(part.visits.start, study.calendar)[0] for part in earlier]
+        if (count := len(np.unique(np.concatenate([study.years, *made])))) > 1:
+            require_years(count, study.estimate)
         draws = study.draws or [study.values]
         setting = (study.model, study.estimate, earlier, study.visits, len(study.days))
         each = partial(run_each, workers=1, scheduler=run.scheduler, label="draws")

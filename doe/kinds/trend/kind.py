@@ -9,9 +9,10 @@ import shapely
 from ....models.fitting.result import Fit
 from ....models.interface import Values, Visits
 from ....models.landscape import Landscape
-from ....models.parameters import best_guess
+from ....models.parameters import Parameter, Parameters, best_guess
 from ....models.readers.areas import read_area
 from ....models.readers.dates import Calendar
+from ....models.readers.layouts import check_options
 from ....models.readers.observations import Observations
 from ....models.sites import Sites
 from ....models.trend.dynamics import check_values, kappa_of
@@ -20,7 +21,6 @@ from ....models.trend.inference import Laplace
 from ....models.trend.meshing import outline_of, walled_mesh
 from ....models.trend.phenology import phenology
 from ....models.trend.records import read_plots
-from ....models.trend.reshaping import check_options
 from ....solvers.formula import parse
 from ....solvers.latent.matern import RANGE_TIMES_KAPPA, MaternMesh
 from ....solvers.runtime.errors import InputError
@@ -32,6 +32,7 @@ from ...studyfile.document import Document
 from ...studyfile.samplers import candidates_of, family_of
 from ...studyfile.schema import CandidatesTable, LandscapeTable, ObservationTable
 from ...studyfile.setting import calendar_of, landscape_of, parameters_of
+from ...verbs.settings.design import Settings
 from ...verbs.settings.fits import CheckTable
 from ...verbs.settings.maps import layer_of
 from ...verbs.settings.source import PathLike
@@ -43,7 +44,7 @@ from ...verbs.study_data import Informed, Run, SomeStudy, StudyData, Trial
 from ..usual import SPECIAL_TABLES, Usual
 from .choice import TrendChoice, trend_choice
 from .comparison import TrendComparison
-from .data import TrendData, planned_trend
+from .data import ESTIMATED_UNLESS_STATED, TrendData, planned_trend
 from .fits import Continuation, trend_trial, with_findings
 from .information import earlier_of, prospect_of
 from .tables import UNUSED_KEYS, GompertzTable, PlotsTable, TrendSettings
@@ -104,7 +105,7 @@ class TrendKind(Usual):
             raise InputError(f"the fit estimates {name!r}, which the study does not have")
         parameters = centred(study.parameters, fit.estimates)
         inference = Laplace(cast(Gompertz, study.model), parameters)
-        draws = draws_of(study.document, study.settings, parameters)
+        draws = _draws(study.document, study.settings, parameters)
         statements = [*study.statements, *[_VALUES_ALONE] * (not study.settings.earlier)]
         changes = {"inference": inference, "draws": draws, "statements": statements}
         return replace(study, parameters=parameters, **changes)
@@ -190,9 +191,21 @@ def _read_trend(kind: TrendKind, document: Document) -> TrendData:
         wanted = document.table(CandidatesTable, "candidates")
         sites = candidates_of(document, wanted, "candidates", landscape, parameters)
     study = planned_trend(kind, document, model, parameters, sites, seen.years, seen.days)
-    reading = seen.model_dump(include={"species", "wide", "columns", "crs"})
-    draws = draws_of(document, settings, parameters)
+    reading = seen.model_dump(include={"species", "blank", "wide", "columns", "crs"})
+    draws = _draws(document, settings, study.parameters)
     return replace(study, settings=settings, draws=draws, reading=reading)
+
+
+def _draws(
+    document: Document, settings: Settings, parameters: Parameters
+) -> list[dict[str, float]]:
+    """The draws, in which what is estimated without a prior of its own keeps its best guess."""
+    held = {
+        name: given.value
+        for name in ESTIMATED_UNLESS_STATED
+        if isinstance(given := parameters[name], Parameter) and given == Parameter(given.value)
+    }
+    return draws_of(document, settings, {**parameters, **held})
 
 
 def _mesh(

@@ -41,6 +41,10 @@ class PlotOptions:
         if (budget, settings.sites, settings.per_year, settings.max_tour) == (None,) * 4:
             raise InputError("expected a `budget`, `per_year` or `sites`, or else a `max_tour`")
         patterns = schedules.patterns(budget) if tied else np.eye(planned, dtype=bool)
+        # How much years differ is learnt from the years between, which add little to the slope.
+        every_year = schedules.study.has_unknown_years
+        if tied and every_year and not settings.patterns:
+            patterns = patterns[patterns.sum(axis=1) == patterns.sum(axis=1).max()]
         plot, pattern = np.divmod(np.arange(plots * len(patterns)), len(patterns))
         years = patterns[pattern]
         is_fullest = pattern == patterns.sum(axis=1).argmax() if tied else True
@@ -59,9 +63,15 @@ class PlotOptions:
         else:
             strata = np.array(schedules.study.years)[pattern]
             constraints = replace(constraints, strata=strata, at_most=settings.per_year)
+            usable = len(plot[~excluded & _reachable(constraints)]) // planned
+            most = min(settings.per_year or plots, usable)
             if (budget, settings.max_tour) == (None, None):
-                usable = len(plot[~excluded & _reachable(constraints)]) // planned
-                size = min(settings.per_year or plots, usable) * planned
+                size = most * planned
+            elif every_year and budget is not None and not settings.max_tour:
+                spare = budget - schedules.costs[list(on_plots.fixed)].sum() * planned
+                affordable = np.sort(np.delete(schedules.costs, on_plots.excluded)).cumsum()
+                even = min(int((affordable * planned <= spare).sum()), most)
+                constraints = replace(constraints, at_least=-(-3 * even // 4) or None)
         rows = prospect.groups.reshape(plots, planned, -1)
         groups = [rows[each, some].ravel() for each, some in zip(plot, years, strict=True)]
         return cls(plot, years, size, prospect.information(groups), constraints)
