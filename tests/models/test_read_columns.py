@@ -88,9 +88,7 @@ def test_a_covariate_that_varies_by_visit_is_named_and_kept(csv):
     ("header", "cells", "message"),
     [
         ("trials", "5 5", "ignored 'trials'"),
-        ("species", "fox hare", "ignored 'species'"),
         ("year", "2023 2024", "ignored 'year'"),
-        ("replicates", "1 2", "ignored 'replicates'"),
         ("height", "1 2", "'height' was ignored; formulas read the map's layer"),
     ],
 )

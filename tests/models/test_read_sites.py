@@ -160,7 +160,7 @@ def test_columns_that_may_have_been_meant_are_pointed_out(csv):
     with pytest.warns(FieldplanWarning, match="row 3: an empty effort was taken as 1"):
         read_observations(csv("id,time,value,effort\n007,1,1,2\n007,2,1,\n"), TRAPS)
     with pytest.warns(FieldplanWarning, match="row 3: one id has several places"):
-        seen = read_observations(csv("id,x,y,time,value\nN,1,2,1,1\nN,30,4,2,1\n"))
+        seen = read_observations(csv("id,x,y,time,value\nN,1,2,1,1\nN,300,4,2,1\n"))
     assert seen.visits.sites.ids == ("N", "N (2)")
 
 
@@ -385,7 +385,10 @@ def test_faults_in_a_field_sheet(csv, changes, message):
         ("id,month,day,value\n007,5,3,1\n", "may be the day of the month"),
         ("id,time,value\n007,,1\n", "row 2: found a value but no time"),
         ("id,date,value\n007,2024-05-03,1\n", "no origin and unit"),
-        ("id,x,y,time,value\nN,1,2,1,1\nN,30,4,2,1\nN,,,3,1\n", "row 4: site N has several places"),
+        (
+            "id,x,y,time,value\nN,1,2,1,1\nN,300,4,2,1\nN,,,3,1\n",
+            "row 4: site N has several places",
+        ),
     ],
 )
 def test_faults_in_observations(csv, text, message):
