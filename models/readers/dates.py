@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from dateutil import parser
 
 from ...solvers.runtime.errors import InputError, did_you_mean
-from .cells import narrow, parse_number
+from .cells import Exact, narrow, parse_number
 
 # In days.
 UNITS = {"second": 1 / 86400, "minute": 1 / 1440, "hour": 1 / 24, "day": 1, "week": 7}
@@ -24,6 +24,10 @@ _WITH_CLOCK = re.compile(rf"(.+?)(?:t|,? +){_CLOCK}")
 SERIAL_ORIGIN = dt.datetime(1899, 12, 30)
 _SERIALS = (10_000, 80_000)
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? +")
+
+
+class From1904(Exact):
+    """A number in a workbook that counts its days from 1904, as Excel for the Mac once did."""
 
 
 class _Words(parser.parserinfo):
@@ -203,7 +207,8 @@ def serial_date(cell: str) -> dt.datetime | None:
     number = parse_number(cell)
     if number is None or not _SERIALS[0] <= number.value <= _SERIALS[1]:
         return None
-    return SERIAL_ORIGIN + dt.timedelta(seconds=round(number.value * 86400))
+    origin = dt.datetime(1904, 1, 1) if isinstance(cell, From1904) else SERIAL_ORIGIN
+    return origin + dt.timedelta(seconds=round(number.value * 86400))
 
 
 def month_number(cell: str) -> int:

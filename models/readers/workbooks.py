@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 from ...solvers.runtime.errors import InputError, did_you_mean
 from ..limits import require_memory
 from .cells import Exact, Row, Uncalculated, as_cell, merged_copy, trimmed, unescape_text
+from .dates import From1904
 from .text import tidy
 
 if TYPE_CHECKING:
@@ -19,6 +20,9 @@ if TYPE_CHECKING:
 _MERGED = re.compile(rb"<(?:\w+:)?mergeCell\s[^>]*?ref=[\"']([A-Z]+\d+:[A-Z]+\d+)")
 # Programs that write formulas without calculating them ask the spreadsheet to do so on opening.
 _NOT_CALCULATED = re.compile(rb"fullCalcOnLoad=[\"'](?:1|true)")
+# openpyxl knows the parts of a "Strict Open XML" workbook only by their usual namespaces.
+_STRICT = re.compile(rb"purl\.oclc\.org/ooxml/(spreadsheetml|officeDocument)/")
+_USUAL = rb"schemas.openxmlformats.org/\1/2006/"
 
 
 def read_worksheets(data: bytes, name: str, wanted: str | None) -> dict[str, list[Row]]:
@@ -28,6 +32,11 @@ def read_worksheets(data: bytes, name: str, wanted: str | None) -> dict[str, lis
             require_memory(5 * sum(part.file_size for part in archive.filelist), f"reading {name}")
             books = [part for part in archive.namelist() if part.endswith("workbook.xml")]
             stale = any(_NOT_CALCULATED.search(archive.read(part)) for part in books)
+            if any(_STRICT.search(archive.read(part)) for part in books):
+                with zipfile.ZipFile(copy := io.BytesIO(), "w") as usual:
+                    for part in archive.namelist():
+                        usual.writestr(part, _STRICT.sub(_USUAL, archive.read(part)))
+                data = copy.getvalue()
         with warnings.catch_warnings(action="ignore"):  # about styles, which do not matter here
             return _worksheets(data, name, wanted, stale)
     except InputError:
@@ -57,10 +66,12 @@ def _rows(shown: "ReadOnlyWorksheet", typed: "ReadOnlyWorksheet", stale: bool) -
     typed.reset_dimensions()
     rows = {}
     zeros = []
+    from_1904 = shown.parent.epoch.year == 1904
     for number, pair in enumerate(zip(shown.iter_rows(), typed.iter_rows(), strict=True), 1):
         cells = []
         for result, entry in zip(*pair, strict=True):
-            cells.append(_cell(result, entry))  # type: ignore
+            cell = _cell(result, entry)  # type: ignore
+            cells.append(From1904(cell) if from_1904 and isinstance(cell, Exact) else cell)
             if entry.data_type == "f" and result.value == 0:
                 zeros.append((number, len(cells) - 1, entry.value))
             elif entry.data_type == "f" and result.value is not None:

@@ -1,10 +1,13 @@
 """Dates in words, declared encodings, and text that would break a parser."""
 
 import datetime as dt
+import io
+import zipfile
 
+import openpyxl
 import pytest
 from fieldplan.doe import load_study
-from fieldplan.models import read_sites
+from fieldplan.models import Calendar, read_sites, read_table
 from fieldplan.models.readers.dates import month_number, parse_date
 from fieldplan.models.readers.text import read_xml
 from fieldplan.solvers import InputError
@@ -64,3 +67,24 @@ def test_a_number_of_thousands_of_digits_is_refused(tmp_path):
     (path := tmp_path / "study.toml").write_text(f"format = 1\n[design]\nseed = {'7' * 9000}\n")
     with pytest.raises(InputError, match="far too long"):
         load_study(path)
+
+
+@pytest.mark.parametrize("strict", [False, True])
+@pytest.mark.parametrize("origin", [dt.datetime(1899, 12, 30), dt.datetime(1904, 1, 1)])
+def test_day_numbers_count_from_their_workbooks_own_origin(tmp_path, origin, strict):
+    book = openpyxl.Workbook()
+    book.epoch = origin
+    day = (dt.datetime(2024, 5, 8) - origin).days
+    for row in ["x", "date"], [day, day]:
+        book.active.append(row)
+    book.save(saved := io.BytesIO())
+    with zipfile.ZipFile(saved) as old, zipfile.ZipFile(path := tmp_path / "a.xlsx", "w") as new:
+        for part in old.namelist():
+            text = old.read(part).decode()
+            for name in ("spreadsheetml", "officeDocument") * strict:
+                usual = f"schemas.openxmlformats.org/{name}/2006"
+                text = text.replace(usual, f"purl.oclc.org/ooxml/{name}")
+            new.writestr(part, text)
+    table = read_table(path)
+    assert table.times("date", Calendar("2024-05-01")).tolist() == [7]
+    assert table.numbers("x").tolist() == [day]
