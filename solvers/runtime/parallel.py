@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 import joblib
+from joblib.parallel import get_active_backend
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
@@ -55,7 +56,10 @@ def run_each(
         yield from tqdm((_alone(function, item) for item in items), **bar)
         return
     prefer = "processes" if processes else "threads"
-    pool = joblib.Parallel(count, prefer=prefer, return_as="generator", max_nbytes=None)
+    # A backend that the user's program has set is kept, unless it cannot hand results on singly.
+    usable = get_active_backend(prefer=prefer)[0].supports_return_generator
+    backend = None if usable else "loky" if processes else "threading"
+    pool = joblib.Parallel(count, backend, prefer=prefer, return_as="generator", max_nbytes=None)
     with threadpool_limits(1):
         results: Any = pool(joblib.delayed(_alone)(function, item) for item in items)
         yield from tqdm(results, **bar)

@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 
+import joblib
 import numpy as np
 import pytest
 from fieldplan.solvers import InputError
@@ -79,3 +80,8 @@ def test_a_lost_cluster_is_named_and_finished_jobs_are_kept(nodes, victim, blow,
 def test_a_job_s_own_error_is_not_blamed_on_the_cluster(nodes):
     with pytest.raises(ZeroDivisionError):
         list(run_each(lambda item: 1 / item, [1, 0], scheduler=nodes[0]))
+
+
+def test_work_runs_inside_a_programs_own_choice_of_joblib_backend():
+    with joblib.parallel_config(backend="multiprocessing"):
+        assert list(run_each(abs, [-1, 2, -3], workers=2)) == [1, 2, 3]
