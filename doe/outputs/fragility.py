@@ -84,6 +84,12 @@ class Fragility(FragilityData, Part):
 
     def _verdict(self) -> Iterator[str]:
         plan = self.plan
+        if self.balance:
+            yield (
+                "The pilot's counts are so far from the model that the errors which follow are "
+                f"rough, and a robust design gives {percent(self.balance)} of the weight to being "
+                "a balanced sample. A better model would gain more than any choice of sites."
+            )
         yield (
             f"If the model is somewhat wrong (by the misfit {self._misfit()}), expect the squared "
             f"error of {plan.name} to be {_error(plan.error)} times that under a true model."

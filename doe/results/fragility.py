@@ -46,6 +46,8 @@ class FragilityData:
         its parts, with the factor on the noise.
     pilot_sites
         How many sites of a pilot those were estimated from; 0 if they are assumed.
+    balance
+        The weight of balance in a robust design's criterion; 0 unless the misfit is very large.
     misfits
         The standard deviations at which each design's `errors` are given, from 0 up.
     plan, rivals
@@ -60,6 +62,7 @@ class FragilityData:
     misfit: float
     variances: Mapping[str, float]
     pilot_sites: int
+    balance: float = 0.0
     misfits: Floats
     plan: Standing
     rivals: Sequence[Standing]

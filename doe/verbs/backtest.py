@@ -118,6 +118,8 @@ def _after_pilot(study: StudyData, pilot: Observations, split: float, run: Run) 
         study,
         parameters=centred(study.parameters, fit.estimates),
         draws=(),
+        # The study's own pilot may reach beyond the split.
+        settings=study.settings.model_copy(update={"draws": 0, "pilot": []}),
         statements=[*study.statements, statement],
     )
 

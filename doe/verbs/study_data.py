@@ -18,7 +18,7 @@ from .settings.source import PathLike, Source
 if TYPE_CHECKING:
     from ...models.arrivals.introduction import Introduction
     from ...models.fitting.inference import Inference
-    from ...models.fitting.result import Fit
+    from ...models.fitting.result import ExtraVariance, Fit
     from ...models.identification.surveys import Scheduling
     from ...models.readers.observations import Observations
     from ..information.matrices import Information
@@ -147,6 +147,7 @@ class StudyData:
     settings: Settings = field(default_factory=Settings)
     draws: Sequence[Mapping[str, float]] = ()
     known: Floats | None = None
+    extra_variances: Sequence["ExtraVariance"] = ()
     inference: "Inference | None" = None
     document: Source
     warnings: Sequence[str] = ()

@@ -67,7 +67,7 @@ class Misfit:
     ----------
     features
         For each mode, F of shape (candidates, any): candidates share F Fᵀ. An error that a pilot
-        foretells is one more column.
+        foretells is the first column of the first mode.
     own
         Standard deviations, of shape (modes, candidates), of a part that is shared only by
         candidates at one place, and by replicates.
@@ -162,3 +162,17 @@ class Misfit:
             products[:, mode] = features @ (features.T @ pulls[:, mode])
             products[:, mode] += own * (at_place @ (own * pulls[:, mode]))[self.places]
         return products
+
+
+def beyond_first_order(variance: float) -> float:
+    """The weight to give to balance, if means are wrong by factors of this relative `variance`.
+
+    Of a lognormal factor's variance v, the term that is linear in the error holds log(1 + v). The
+    first-order theory has the whole weight while that exceeds the rest, and then their ratio.
+
+    >>> [round(beyond_first_order(v), 2) for v in (0.5, 2.5, 5, 20)]
+    [0.0, 0.0, 0.44, 0.82]
+    """
+    linear = float(np.log1p(variance))
+    rest = variance - linear
+    return 1 - linear / rest if rest > linear else 0.0

@@ -18,6 +18,7 @@ from ....solvers.grid import Floats, Indices
 from ..criterion import pool
 from ..objective import NO_SITE, Objective
 from .census import Census
+from .exposure import MODES
 from .kernel import losses_after
 from .misfit import Misfit
 
@@ -172,3 +173,91 @@ class RobustObjective(Objective):
         square = products(partners)
         square = (square + square.mT) / 2 + self.misfit.noise * total
         return self.base + np.array([total, square, products(self.aims[design])])
+
+
+@dataclass(frozen=True, eq=False)
+class BalancedObjective(Objective):
+    """A compound of the robust criterion and of balance, for a misfit beyond the first order.
+
+    Nothing is known of how such an error bears on the fit, but that it is alike at like sites. The
+    only guard is a design whose mean of any such quantity is near the census's. The expected square
+    of that gap is the maximum mean discrepancy, and is smallest for a balanced sample.
+
+    Attributes
+    ----------
+    robust, share
+        The first-order criterion, and the weight of the discrepancy's logarithm against its own.
+    pattern
+        The quantity to balance, as a misfit of which only the lasting level is used.
+    with_mean, floor
+        The expected product of the census's mean with each candidate's value, and with itself.
+    """
+
+    robust: RobustObjective
+    share: float
+    pattern: Misfit
+    with_mean: Floats
+    floor: float
+
+    @classmethod
+    def of(cls, robust: RobustObjective, share: float, pattern: Misfit) -> "BalancedObjective":
+        """Return the objective; the arguments are as in the attributes."""
+        members = robust.census.members
+        weights = members / members.sum()
+        with_mean = pattern.times(np.tile(weights[:, None, None], (1, MODES, 1)))[:, 0, 0]
+        # The census has noise of its own, so that even a design of every site leaves a gap.
+        noise = weights**2 @ pattern.own[0] ** 2
+        return cls(robust, share, pattern, with_mean, float(weights @ with_mean + noise))
+
+    def __post_init__(self) -> None:
+        robust = self.robust
+        vars(self).update(
+            candidates=robust.candidates,
+            clusters=robust.clusters,
+            move_work=robust.move_work,
+            name=robust.name,
+        )
+
+    def take(self, candidates: Indices) -> "BalancedObjective":
+        return replace(
+            self,
+            robust=self.robust.take(candidates),
+            pattern=self.pattern.take(candidates),
+            with_mean=self.with_mean[candidates],
+        )
+
+    def score(self, design: Indices) -> float:
+        return float(self.scores(design, _STAY, _STAY)[0])
+
+    def scores(self, design: Indices, removed: Indices, added: Indices, copies: int = 1) -> Floats:
+        first_order = self.robust.scores(design, removed, added, copies)
+        gaps = self.discrepancies(np.asarray(design, np.intp), removed, added, copies)
+        return (1 - self.share) * first_order - self.share * np.log(gaps)
+
+    def exact(self, design: Indices) -> float:
+        return self.score(design) if self.robust.usable(design) else -np.inf
+
+    def value(self, score: float) -> float:
+        return self.robust.value(score)
+
+    def discrepancies(
+        self, design: Indices, removed: Indices, added: Indices, copies: int = 1
+    ) -> Floats:
+        """The squared discrepancy after each move, given as for `scores`."""
+        leaving = (removed != NO_SITE).astype(float)
+        joining = copies * (added != NO_SITE).astype(float)
+        design = np.sort(design)
+        sites, places = np.unique(np.concatenate([design, added.clip(0)]), return_inverse=True)
+        own, new = np.split(places, [len(design)])
+        # A last row of zeros stands for no site.
+        products = np.pad(self.pattern.between(design, sites)[0], [(0, 1), (0, 0)])
+        rows = np.where(leaving, np.searchsorted(design, removed), NO_SITE)
+        sums = products.sum(axis=0)
+        squares = self.pattern.squares[0]
+        pairs = sums[own].sum() + leaving * squares[removed] - 2 * np.append(sums[own], 0)[rows]
+        pairs += joining * (2 * (sums[new] - products[rows, new]) + joining * squares[added])
+        with_mean = self.with_mean
+        towards = with_mean[design].sum() - leaving * with_mean[removed]
+        towards += joining * with_mean[added]
+        size = (len(design) - leaving + joining).clip(1)
+        return pairs / size**2 - 2 * towards / size + self.floor

@@ -8,9 +8,10 @@ import numpy as np
 
 from ....solvers.grid import Floats, Indices
 from ..criterion import pool
+from ..objective import Objective
 from .census import Census
 from .misfit import Misfit, MisfitSize
-from .objective import RobustObjective
+from .objective import BalancedObjective, RobustObjective
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +28,8 @@ class Risk:
         For each mode, features of the random effects that are part of the model; None without any.
     name, pooling, yardsticks, usable
         As for `RobustObjective`.
+    balance, pattern
+        The `share` and `pattern` of `BalancedObjective`; 0 and None within the first order.
     """
 
     census: Census
@@ -38,6 +41,8 @@ class Risk:
     pooling: float
     yardsticks: Floats
     usable: Callable[[Indices], bool]
+    balance: float = 0.0
+    pattern: Misfit | None = None
 
     def objective(self, strength: float) -> RobustObjective:
         """The objective for a misfit of this `strength`: 0 is a true model, 1 the whole misfit."""
@@ -51,6 +56,13 @@ class Risk:
     def whole(self) -> RobustObjective:
         """The objective for the whole misfit."""
         return self.objective(1)
+
+    @cached_property
+    def aim(self) -> Objective:
+        """What a robust design is sought by."""
+        if self.pattern is None:
+            return self.whole
+        return BalancedObjective.of(self.whole, self.balance, self.pattern)
 
     @cached_property
     def _true(self) -> RobustObjective:

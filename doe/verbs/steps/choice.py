@@ -17,7 +17,6 @@ from ....solvers.runtime.errors import InfeasibleError, InputError
 from ...criteria.criterion import Criterion, Goal, exact_score
 from ...criteria.objective import Objective
 from ...information.matrices import Information
-from ...information.precision import covariance
 from ...outputs.probability import ProbabilitySample
 from ...results.designs import Alternative, Walk
 from ...routes.travel import Tour, Travel
@@ -27,10 +26,10 @@ from ...search.evaluation import criterion_value
 from ...search.exchange import descend_among
 from ...search.optimize import Design, optimize
 from ...search.preparation import prepare
-from ...search.sizes import fewest_sites
 from ...search.tour_search import search_within_tour
 from ..settings.source import PathLike
 from ..study_data import Run, StudyData
+from .promise import Promise
 
 # For a design that is only a yardstick: the rough microseconds for one sweep of swaps, the fewest
 # candidates to try whatever that costs, and the share of the usual search within a `max_tour`.
@@ -134,10 +133,19 @@ class Choice:
 
     def fewest(self) -> Design:
         """The smallest design that gives the standard errors that the study asks for."""
-        settings = self.study.settings
-        options = {"constraints": self.constraints, "seed": settings.seed}
         with self.study.document.at("design.standard_errors"):
-            return fewest_sites(self.information, settings.standard_errors, self.aim, **options)
+            return self.sizing.fewest(self.aim, self.constraints)
+
+    @cached_property
+    def sizing(self) -> Promise:
+        """The precision by which the number of sites is chosen."""
+        return Promise(
+            self.study, self.run, self.information, self.study.draws or [self.study.values]
+        )
+
+    def promise(self, indices: ArrayLike) -> tuple[Promise, Indices]:
+        """The precision that a plan states, and the design's positions in that."""
+        return self.sizing.to_state(self.local), np.asarray(indices)
 
     def value(self, indices: Indices) -> float:
         """The criterion's value for a design, as the user reads it."""
@@ -174,9 +182,9 @@ class Choice:
         return replace(planned, sites=design.sites, site=site)
 
     def covariance(self, indices: ArrayLike) -> Floats:
-        """That of the estimates at the best guess; NaN for a parameter that is not estimable."""
-        matrix = covariance(self.local, indices)
-        return np.where(np.isfinite(matrix), matrix, np.nan)
+        """That of the estimates in large samples; NaN for a parameter that is not estimable."""
+        promise, design = self.promise(indices)
+        return promise.covariance(design)
 
     def tours(self, indices: ArrayLike) -> Sequence[Tour]:
         """The design's tours: one for each crew if they can share it, or else a single one."""

@@ -3,7 +3,7 @@
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property, singledispatch
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -19,7 +19,6 @@ from ...search.replacements import replacements
 from ...search.sizes import precision_curve
 from .choice import Choice, in_visiting_order
 from .designs import OWN
-from .resolution import check_refined
 from .robust import CLASSICAL, RobustChoice
 
 RANDOM_DESIGNS = 100
@@ -77,10 +76,6 @@ class Comparison:
     def effort_curve(self) -> EffortCurve:
         """The standard errors of designs of other sizes."""
         return effort_curve(self.choice, len(self.indices))
-
-    def refined(self) -> tuple[str, dict[str, Any]]:
-        """What half the cell size would change: a sentence, and fields of the result."""
-        return check_refined(self.choice, self.indices, self.choice.run)
 
     def finish(self, plan: Plan, best: Design | None) -> Plan:
         """The `plan` with whatever else this comparison has to say."""
@@ -174,7 +169,7 @@ def effort_curve(choice: Choice, size: int) -> EffortCurve:
     sizes = sorted({*steps.tolist(), size, needed or size})
     options = {"constraints": choice.constraints, "seed": settings.seed}
     designs = precision_curve(choice.information, sizes, choice.aim, **options)
-    errors = np.array([list(design.standard_errors.values()) for design in designs])
+    errors = np.array([list(choice.sizing.errors(d.indices).values()) for d in designs])
     return EffortCurve(
         sites=[len(design.indices) for design in designs],
         standard_errors=np.where(np.isfinite(errors), errors, np.nan),

@@ -58,6 +58,7 @@ def fragility_of(
         misfit=risk.size.sd,
         variances=risk.size._asdict(),
         pilot_sites=risk.pilot_sites,
+        balance=risk.balance,
         misfits=risk.size.sd * _STRENGTHS,
         plan=plan,
         rivals=rivals,
@@ -110,5 +111,5 @@ def _trade_off(choice: Choice, risk: Risk, best: Indices) -> list[tuple[str, Ind
     for strength in _TRADED:
         design = choice.improved(designs[-1][1], risk.objective(strength), _PASSES)
         designs.append((f"for {strength:g} of the misfit", design))
-    robust = choice.improved(designs[-1][1], risk.whole, _PASSES) if plain is None else best
+    robust = choice.improved(designs[-1][1], risk.aim, _PASSES) if plain is None else best
     return [*designs, (ROBUST, robust)]

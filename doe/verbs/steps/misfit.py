@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....models.families import NegativeBinomial
+from ....models.families import NegativeBinomial, Poisson
 from ....models.fitting.estimation import maximise
 from ....models.fitting.likelihood import Likelihood
 from ....models.interface import Values
@@ -15,12 +15,12 @@ from ....solvers.runtime.doubts import Cause
 from ....solvers.runtime.errors import InputError, NotIdentifiableError, SolverError, listed, warn
 from ...criteria.robust.exposure import Exposure, level_scores, membership
 from ...criteria.robust.likeness import Likeness
-from ...criteria.robust.misfit import Misfit, MisfitSize
+from ...criteria.robust.misfit import Misfit, MisfitSize, beyond_first_order
 from ...criteria.robust.pilot import Residuals, estimated_size, misfit_after
 from ..settings.fits import FitTable
 from ..study_data import Run, StudyData, settings_of
 from .designs import with_designs
-from .observations import pooled
+from .observations import in_seasons, pooled, read_sheets
 from .predictions import factors_of
 
 # The study's values are at odds with a pilot whose own fit gains more log-likelihood than this for
@@ -33,19 +33,26 @@ _LASTING_SHARE = 0.5
 
 
 class StudyMisfit(NamedTuple):
-    """The `misfit` at each candidate, its `size`, and how many `pilot_sites` showed it."""
+    """The `misfit` at each candidate, its `size`, and how many `pilot_sites` showed it.
+
+    `balance` and `pattern` are as in `Risk`.
+    """
 
     misfit: Misfit
     size: MisfitSize
     pilot_sites: int
+    balance: float = 0.0
+    pattern: Misfit | None = None
 
 
 def pilot_of(study: StudyData) -> Observations | None:
     """The observations under `pilot` in `[design]`, if there are any."""
     with study.document.at("design.pilot"):
-        files = dict.fromkeys(map(study.document.file, study.settings.pilot))
-        sheets = [study.kind.observations(study, file) for file in files]
-    return pooled(sheets) if len(sheets) > 1 else next(iter(sheets), None)
+        files = {name: study.document.file(name) for name in study.settings.pilot}
+        sheets, _ = read_sheets(study, files)
+        if not sheets:
+            return None
+        return in_seasons(study, pooled(sheets) if len(sheets) > 1 else sheets[0])
 
 
 def misfit_of(study: StudyData, run: Run, pilot: Observations | None) -> StudyMisfit:
@@ -60,21 +67,44 @@ def misfit_of(study: StudyData, run: Run, pilot: Observations | None) -> StudyMi
     positions = wider.candidates.index(pilot.visits.sites.ids)
     residuals = residuals._replace(sites=positions[residuals.sites])
     size = estimated_size(residuals, likeness, MisfitSize.typical(study.settings.misfit))
-    misfit = misfit_after(residuals, likeness, size).take(np.arange(len(study.candidates)))
-    return StudyMisfit(misfit, size, len(residuals.sites))
+    candidates = np.arange(len(study.candidates))
+    misfit = misfit_after(residuals, likeness, size).take(candidates)
+    balance = beyond_first_order(_unforetold(study, pilot, misfit))
+    pattern = Misfit.of(MisfitSize.typical(1), likeness).take(candidates) if balance else None
+    return StudyMisfit(misfit, size, len(residuals.sites), balance, pattern)
+
+
+def _unforetold(study: StudyData, pilot: Observations, misfit: Misfit) -> float:
+    """The relative variance of the factor on a count's mean that the `pilot` does not foretell.
+
+    What it foretells was measured on the counts themselves, and so is right to every order. The
+    rest is what is unknown of each site's level, and the scatter of visits beyond Poisson's.
+    It is 0 without counts: the error of a probability is bounded, and a measurement's is linear.
+    """
+    if all(family.limits != Poisson.limits for family, _ in study.model.families(study.visits)):
+        return 0.0
+    unknown = np.mean(misfit.squares[0] - misfit.features[0][:, 0] ** 2)
+    # The mean of the counts that are not 0, since a rare species says little of its scatter.
+    usual = max(pilot.values.sum(), 1) / max(np.count_nonzero(pilot.values), 1)
+    return unknown + misfit.noise * _overdispersion(study) + max(misfit.noise - 1, 0) / usual
 
 
 def _assumed_sd(study: StudyData) -> float:
     """The study's `misfit`. Its default grows with overdispersion, which is an error too."""
     if "misfit" in study.settings.model_fields_set:
         return study.settings.misfit
+    return float(np.sqrt(study.settings.misfit**2 + _LASTING_SHARE * _overdispersion(study)))
+
+
+def _overdispersion(study: StudyData) -> float:
+    """The largest 1 / `size` among the study's negative binomials."""
     families = [family for family, _ in study.model.families(study.visits)]
     extra = [
         float(family.variance(np.ones(1), study.values)[0]) - 1
         for family in families
         if isinstance(family, NegativeBinomial)
     ]
-    return float(np.sqrt(study.settings.misfit**2 + _LASTING_SHARE * max(extra, default=0)))
+    return max(extra, default=0.0)
 
 
 def _likeness(study: StudyData, run: Run) -> Likeness:
@@ -104,7 +134,8 @@ def _residuals(study: StudyData, seen: Observations) -> Residuals:
 def _fitted(study: StudyData, likelihood: Likelihood) -> Values:
     """The values that fit the pilot best; the study's own if the pilot cannot be fitted."""
     try:
-        fit = maximise(likelihood, settings_of(study, FitTable, "fit").bounds, thorough=False)
+        bounds = settings_of(study, FitTable, "fit").bounds
+        fit = maximise(likelihood, bounds, thorough=False, scrutiny=False)
     except (NotIdentifiableError, SolverError):
         return study.values
     gain = (fit.log_likelihood or 0) - likelihood.at(study.values).log_likelihood

@@ -95,12 +95,15 @@ def narrowed(study: StudyData, made: Visits) -> StudyData:
     """
     settings = study.settings
     sites = made.sites
-    if missing := [site for site in settings.fixed if str(site) not in sites.ids]:
+    renamed = study.candidates.renamed
+    fixed = [renamed.get(str(site), site) for site in settings.fixed]
+    excluded = [renamed.get(str(site), site) for site in settings.excluded]
+    if missing := [site for site in fixed if str(site) not in sites.ids]:
         with study.document.at("design.fixed"):
             raise InputError(f"there are no observations to score at {listed(missing)}")
     with study.document.at("design.excluded"):
         (study.candidates or sites).index(settings.excluded)
-    excluded = [site for site in settings.excluded if str(site) in sites.ids]
+    excluded = [site for site in excluded if str(site) in sites.ids]
     planned = study.visits
     wanted = np.isin(_periods(planned), _periods(made)) & np.isin(_ids(planned), sites.ids)
     visits = made
@@ -111,7 +114,7 @@ def narrowed(study: StudyData, made: Visits) -> StudyData:
         statements = list(study.statements)
     if unseen := len(study.candidates) and len(study.candidates) - len(sites):
         statements.append(f"{unseen} of the candidates have no observations, and were left out.")
-    settings = settings.model_copy(update={"excluded": excluded})
+    settings = settings.model_copy(update={"fixed": fixed, "excluded": excluded})
     return replace(study, visits=visits, settings=settings, statements=statements)
 
 

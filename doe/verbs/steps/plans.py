@@ -30,7 +30,6 @@ from .logistics import base_camp_of, constraints_of, travel_of, travel_unit_of
 from .misfit import pilot_of
 from .opening import require_question
 from .probability import with_sample
-from .resolution import warn_of_grid
 from .robust import RobustChoice, wants_robust
 from .spreads import spreads_of
 from .traps_set import competes
@@ -43,7 +42,6 @@ Choose = Callable[[StudyData, Mapping[str, PathLike | Sites], Run], Choice]
 
 # Keys of `[design]` that do nothing without one of some others.
 _PARTNERS = {
-    "fresh_draws": ["draws"],
     "common_times": ["visits"],
     "cost": ["budget", "chance", "per_year"],
 }
@@ -175,10 +173,6 @@ def _plan_of(decision: Decision) -> Plan:
             parts.append(fresh_score(choice, indices))
         if options and options.effort_curve and study.draws:
             statements.append(_AVERAGED_CURVE)
-        if study.settings.refine:
-            sentence, fields = comparison.refined()
-            statements.append(sentence)
-            extra |= fields
     survey = Survey(
         sites=design.sites,
         replicates=design.replicates,
@@ -186,12 +180,15 @@ def _plan_of(decision: Decision) -> Plan:
         calendar=study.calendar,
         own_sites=choice.is_own(indices),
     )
-    warn_of_grid(study, survey.visits, design.covariance, choice.run)
     warn_if_weak(study, design.covariance)
     value = choice.value(indices)
     score = Score(criterion=choice.aim.name, criterion_value=value, draws=len(study.draws))
     plan = Plan.of(survey, score, proof, rivals, options, *described(study, design), *parts)
-    return comparison.finish(replace(plan, statements=statements, extra=extra), best)
+    plan = replace(plan, statements=statements, extra=extra)
+    if plan.parameters and plan.covariance is not None:
+        promise, positions = choice.promise(indices)
+        plan = promise.stated_in(plan, positions)
+    return comparison.finish(plan, best)
 
 
 def _fragility(decision: Decision, rivals: Rivals, comparison: Comparison) -> Fragility | None:

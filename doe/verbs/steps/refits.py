@@ -18,6 +18,7 @@ from ..study_data import StudyData, settings_of
 from .inference import inference_of
 from .past_survey import rows_of
 from .prior import centred
+from .refinement import on_cells_of, refined_fit
 
 # The doubts about a fit that bear on its estimates; a backtest does not trust its errors anyway.
 _GRAVE = (Cause.NOT_CONVERGED, Cause.NOT_IDENTIFIABLE, Cause.ON_BOUND, Cause.COARSE)
@@ -29,7 +30,7 @@ def careful_fit(study: StudyData, seen: Observations, label: str, workers: int |
     seed = study.settings.seed
     inference = inference_of(study, **options, profile=False, seed=seed, workers=workers)
     with located(label):
-        fit = inference.fit(seen.visits, seen)
+        fit = refined_fit(study, inference, seen)
     for doubt in fit.warnings:
         if cause_of(doubt) in _GRAVE:
             warn(f"{label}: {doubt}", cause_of(doubt))
@@ -40,7 +41,7 @@ def careful_fit(study: StudyData, seen: Observations, label: str, workers: int |
 class Refitter:
     """Fits parts of what is `seen`, and compares the estimates of `names` with the `census`'s.
 
-    `metric` is the census's information on them, the other parameters being unknown.
+    `metric` is the census's information on them by the model, the other parameters being unknown.
     """
 
     inference: Inference
@@ -61,8 +62,9 @@ class Refitter:
         if not (names := [name for name in names if name not in census.not_identifiable]):
             raise NotIdentifiableError("even all the sites together cannot estimate the parameters")
         rows = [study.estimate.index(name) for name in names]
-        metric = covariance_from(census.covariance[np.ix_(rows, rows)])
-        started = replace(study, parameters=centred(study.parameters, census.estimates))
+        metric = covariance_from(census.own_covariance[np.ix_(rows, rows)])
+        centre = centred(study.parameters, census.estimates)
+        started = replace(on_cells_of(study, census), parameters=centre)
         bounds = settings_of(study, FitTable, "fit").bounds
         inference = inference_of(started, bounds=bounds, profile=False, workers=1)
         return cls(inference, seen, census, names, metric)
@@ -83,7 +85,8 @@ class Refitter:
             census = self.census
             gap = np.array([fit.estimates[name] - census.estimates[name] for name in self.names])
             error = float(gap @ self.metric @ gap)
-            ratios = [fit.standard_errors[n] / census.standard_errors[n] for n in self.names]
+            own, whole = fit.model_standard_errors, census.model_standard_errors
+            ratios = [own[name] / whole[name] for name in self.names]
             widening = float(np.exp(np.log(ratios).mean()))
         return Refit(
             sites=list(part.visits.sites.ids),

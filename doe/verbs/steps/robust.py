@@ -7,12 +7,13 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ....solvers.grid import Floats, Indices
+from ....solvers.grid import Indices
 from ....solvers.runtime.errors import InputError
 from ...criteria.objective import Objective
 from ...criteria.robust.risk import Risk
 from ...search.optimize import Design
 from .choice import Choice
+from .promise import Promise
 from .risk import risk_of
 
 # The name of the best design for a true model, among a robust plan's rivals.
@@ -79,8 +80,8 @@ class RobustChoice(Choice):
         study = replace(plain.study, settings=self.study.settings)
         return replace(self.of(plain, self.plain_design), study=study)
 
-    def covariance(self, indices: ArrayLike) -> Floats:
-        return self.plain.covariance(indices)
+    def promise(self, indices: ArrayLike) -> tuple[Promise, Indices]:
+        return self.plain.promise(indices)
 
     @cached_property
     def risk(self) -> Risk:
@@ -94,7 +95,7 @@ class RobustChoice(Choice):
 
     @property
     def aim(self) -> Objective:
-        return self.risk.whole
+        return self.risk.aim
 
     def score(self, indices: Indices) -> float:
         return self.aim.exact(indices)
