@@ -600,7 +600,7 @@ def read_table(
     expect
         Names of columns, which help to tell the header from a title above it.
     encoding
-        The code page, such as "cp1251", of a file that is not in Unicode; by default a guess.
+        The code page, such as "cp1251", of a file that is not in Unicode; by default Windows-1252.
 
     Returns
     -------

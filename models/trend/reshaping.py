@@ -1,1 +1,0 @@
-from ..readers.layouts import check_options as check_options
