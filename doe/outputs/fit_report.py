@@ -1,10 +1,9 @@
 """A fit in words and tables, and its report.html."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 
-from ...models.fitting.patterns import DATE, SITE
-from ...models.fitting.result import Fit
+from ...models.fitting.result import DATE, OBSERVATION, SITE, Fit
 from ..results.fit import FitData
 from .page import Report
 from .style import counted, joined, number
@@ -13,6 +12,7 @@ from .terminal import Table
 MOST_MAPS = 8
 MOST_CORRELATED = 14  # A table of correlations between more parameters is wider than the page.
 TEST_LEVEL = 0.05
+NOTABLE_CHANGE = 0.1  # The model's own errors are shown if one differs by this share.
 LEAST_CHANCE = 1e-4  # The tests of residuals are approximate, and have no digits further out.
 
 
@@ -35,10 +35,8 @@ def summary(result: FitData) -> Iterator[str]:
     yield "The fit converged." if fit.converged else "The fit did not converge."
     if fit.log_likelihood is not None:
         yield f"The log-likelihood is {fit.log_likelihood:.2f} and the AIC {fit.aic:.2f}."
-    if fit.uncorrected_intervals:
-        yield f"Intervals: {fit.interval_method}."
-    if _clustered(fit):
-        yield f"Clustered standard errors ({joined(list(_clustered(fit)))}) follow the usual ones."
+    if _departs(fit):
+        yield _departure(fit)
     tests = {name: other.test for name, other in result.nested.items()}
     if worse := [name for name, test in tests.items() if test and test.p_value < TEST_LEVEL]:
         yield f"At the 5\xa0% level the data reject: {joined(worse)}."
@@ -63,21 +61,29 @@ def _estimates(fit: Fit) -> Table:
             span = " to ".join(number(end, digits) for end in intervals[name])
             rows.append([label, number(value, digits), number(errors[name]), span])
     header = ["parameter", "estimate", "standard error", "95\xa0% interval"]
-    for label, clustered in _clustered(fit).items():
-        header.insert(-1, label)
-        for row, error in zip(rows, clustered.values(), strict=True):
-            row.insert(-1, "–" if math.isnan(error) else number(error))
+    if _departs(fit):
+        header.append("error if the model were true")
+        for row, error in zip(rows, fit.model_standard_errors.values(), strict=True):
+            row.append("–" if math.isnan(error) else number(error))
     return header, rows
 
 
-def _clustered(fit: Fit) -> dict[str, Mapping[str, float]]:
-    """The clustered errors to show: by site if there are any, and by date if dates matter."""
-    columns = {"by site": fit.clustered_standard_errors}
-    if DATE in fit.patterns and fit.patterns[DATE].is_clear:
-        columns["by date"] = fit.date_clustered_standard_errors
-    return {
-        label: each for label, each in columns.items() if not all(map(math.isnan, each.values()))
-    }
+def _departs(fit: Fit) -> bool:
+    """Whether some standard error is notably not the model's own."""
+    pairs = zip(fit.standard_errors.values(), fit.model_standard_errors.values(), strict=True)
+    return any(abs(error - own) > NOTABLE_CHANGE * own for error, own in pairs)
+
+
+def _departure(fit: Fit) -> str:
+    """What the standard errors allow for."""
+    words = {OBSERVATION: "single observations", SITE: "sites", DATE: "dates"}
+    sources = [words.get(e.source, "visits") for e in fit.extra_variances if e.variance > 0]
+    if not sources:
+        return "Errors, intervals and tests allow for how the sites and dates were seen to differ."
+    return (
+        "Errors, intervals and tests allow for more variation than the model has, among "
+        f"{joined(list(dict.fromkeys(sources)))}."
+    )
 
 
 def _patterns(fit: Fit) -> Table:
@@ -110,13 +116,8 @@ def add_sections(report: Report, result: FitData) -> None:
     from .fit_plots import map_figure, residual_figure
 
     fit = result.fit
-    trusted = "the model's mean" if fit.uncorrected_intervals else "the model"
+    trusted = "the model" if fit.model_covariance is None else "the model's mean"
     caption = f"Intervals: {fit.interval_method}. They take {trusted} as right."
-    if _clustered(fit):
-        caption += (
-            " A standard error by site, or by date, is clustered: it holds even if the "
-            "observations of one site, or of one date, err together."
-        )
     report.heading("Estimates").table(*_estimates(fit), caption)
     if 1 < len(fit.estimates) <= MOST_CORRELATED:
         rows = [
@@ -126,7 +127,10 @@ def add_sections(report: Report, result: FitData) -> None:
         caption = "Correlations. Near ±1, the data tell a combination of the two but not each."
         report.table(["", *fit.estimates], rows, caption)
     if result.nested:
-        caption = "Likelihood-ratio tests. A small p says that the simpler model is not enough."
+        caption = (
+            "Likelihood-ratio tests, which allow for what the standard errors do, as the AIC does "
+            "not. A small p says that the simpler model is not enough."
+        )
         report.heading("Simpler models").table(*_nested(result), caption)
     if result.observations is not None and fit.residuals is not None and fit.fitted is not None:
         caption = (

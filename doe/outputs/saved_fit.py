@@ -6,10 +6,10 @@ from typing import Annotated
 import numpy as np
 from pydantic import AfterValidator, PositiveFloat
 
-from ...models.fitting.result import Fit
+from ...models.fitting.result import ExtraVariance, Fit, Pattern
 from ...solvers.runtime.errors import InputError, located
 from .files import PathLike
-from .reading import Figure, Matrix, SavedFile, Whole, file_in, read_json
+from .reading import Entry, Figure, Matrix, SavedFile, Whole, file_in, read_json
 from .saved_effects import SavedEffects
 from .saved_removals import SavedRemovals
 
@@ -23,6 +23,19 @@ def _span(ends: list[float | None]) -> tuple[float, float]:
 
 
 Span = Annotated[list[Figure], AfterValidator(_span)]
+
+
+class _ExtraVariance(Entry):
+    source: str
+    family: str
+    variance: float
+    degrees_of_freedom: PositiveFloat = math.inf
+
+
+class _Test(Entry):
+    ratio: float = math.nan
+    p_value: float = math.nan
+    is_clear: bool = False
 
 
 class _FitFile(SavedFile):
@@ -39,10 +52,18 @@ class _FitFile(SavedFile):
     interval_method: str = "Wald"
     clustered_standard_errors: dict[str, Figure] = {}
     date_clustered_standard_errors: dict[str, Figure] = {}
+    model_covariance: Matrix | None = None
+    covariance_errors: list[Matrix] = []
+    extra_variances: list[_ExtraVariance] = []
+    overdispersion: float | None = None
+    residual_tests: dict[str, _Test] = {}
+    formulas: dict[str, str] = {}
+    # Earlier files have the model's own matrix as `covariance`, and the one that holds here.
     corrected_covariance: Matrix | None = None
     degrees_of_freedom: PositiveFloat = math.inf
     effects: SavedEffects | None = None
     removals: SavedRemovals | None = None
+    cell_size: PositiveFloat | None = None
     method: str = "maximum likelihood"
     data: dict[str, str] = {}
 
@@ -80,14 +101,17 @@ def read_fit_and_data(path: PathLike) -> tuple[Fit, dict[str, str]]:
         order = list(saved.estimates) if saved.parameters is None else saved.parameters
         if sorted(order) != sorted(saved.estimates):
             raise InputError("`parameters` and `estimates` name different parameters")
-        covariance = np.asarray(saved.covariance, float)
-        corrected = saved.corrected_covariance
-        corrected = None if corrected is None else np.asarray(corrected, float)
-        if corrected is not None and corrected.shape != covariance.shape:
-            raise InputError("`corrected_covariance` and `covariance` differ in shape")
+        covariance, own = saved.covariance, saved.model_covariance
+        if saved.corrected_covariance is not None:
+            covariance, own = saved.corrected_covariance, covariance
+        for key in ("model_covariance", "corrected_covariance", "covariance_errors"):
+            given = dict(saved)[key]
+            for matrix in given if isinstance(given, list) else [given]:
+                if matrix is not None and np.shape(matrix) != np.shape(saved.covariance):
+                    raise InputError(f"`{key}` and `covariance` differ in shape")
         fit = Fit(
             estimates={name: saved.estimates[name] for name in order},
-            covariance=covariance,
+            covariance=np.asarray(covariance, float),
             log_likelihood=saved.log_likelihood,
             converged=saved.converged,
             observations=saved.observations,
@@ -98,10 +122,18 @@ def read_fit_and_data(path: PathLike) -> tuple[Fit, dict[str, str]]:
             interval_method=saved.interval_method,
             clustered_standard_errors=_errors(saved.clustered_standard_errors),
             date_clustered_standard_errors=_errors(saved.date_clustered_standard_errors),
-            corrected_covariance=corrected,
+            model_covariance=None if own is None else np.asarray(own, float),
+            covariance_errors=[
+                np.nan_to_num(np.asarray(m, float)) for m in saved.covariance_errors
+            ],
+            extra_variances=[ExtraVariance(**dict(each)) for each in saved.extra_variances],
+            overdispersion=saved.overdispersion,
+            patterns={name: Pattern(**dict(test)) for name, test in saved.residual_tests.items()},
+            formulas=saved.formulas,
             effects=saved.effects and saved.effects.fitted(order, saved.known),
             removals=saved.removals and saved.removals.visits(),
             degrees_of_freedom=saved.degrees_of_freedom,
+            cell_size=saved.cell_size,
             method=saved.method,
             warnings=saved.doubts(),
         )

@@ -37,14 +37,12 @@ def check_study(
     if study.introduction is not None:
         return check_arrivals(study, design, run, replicates, seed)
     count = table.replicates if replicates is None else replicates
-    # Ranges are often narrower than one survey's errors; fits held inside them would flatter it.
-    fitting = document.table(FitTable, "fit")
-    bounds = table.bounds or (fitting.bounds if "bounds" in fitting.model_fields_set else "signs")
+    bounds = table.bounds or document.table(FitTable, "fit").bounds
     with collected_warnings() as doubts:
         inference = inference_of(study, "check", bounds=bounds, profile=table.profile)
         trial = study.kind.trial(study, design, table)
         with document.at("check.truth"):
-            truth = _truth(study, trial.truth, bounds_of(study.parameters, bounds))
+            truth = _truth(study, trial.truth, bounds_of(study.parameters, bounds, study.model))
         designs = {"": trial.visits, **trial.rivals}
         outcomes = {}
         for name, each in designs.items():

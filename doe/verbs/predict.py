@@ -5,7 +5,7 @@ import time
 from dataclasses import replace
 from typing import cast
 
-from ...models.fitting.result import Fit
+from ...models.fitting.result import DATE, SITE, Fit
 from ...models.interface import Visits
 from ...models.mixed.prediction import outlook_of, unseen
 from ...models.readers.memory import held
@@ -22,6 +22,7 @@ from ..outputs.reading import file_in
 from ..outputs.saved_fit import read_fit
 from ..outputs.simulated import Simulation
 from .settings.source import PathLike, file_hashes
+from .steps.inference import require_same_formulas
 from .steps.observations import Data, read_sheet
 from .steps.opening import opened, require_predictions
 from .steps.traps_set import competes, with_traps_set
@@ -31,13 +32,15 @@ from .study_data import StudyData
 _INHERITED = {
     Cause.NOT_CONVERGED: "the fit did not converge, so do not rely on its predictions.",
     Cause.NOT_IDENTIFIABLE: "the fit left some parameters open, so intervals may be missing.",
-    Cause.OVERDISPERSION: "the fit is overdispersed, so the intervals for a value are too narrow.",
-    Cause.RESIDUAL_PATTERN: (
-        "the fit's residuals show a pattern that the predictions leave out, so the intervals are "
-        "too narrow; see the fit's warnings."
-    ),
     Cause.COARSE: "the fit's grid is too coarse, which biases the predictions too.",
 }
+_WRONG_SHAPE = (
+    "the fit's residuals follow a covariate, which no interval allows for; see the fit's warnings."
+)
+_UNMEASURED = (
+    "the fit is overdispersed and does not say how, so the intervals for a value are too narrow; "
+    "fit the study again."
+)
 _ALL_SET = (
     "The traps remove their catch. All those that are predicted count as set together, along with "
     "those that were fitted."
@@ -109,12 +112,17 @@ def _fit_of(study: StudyData, source: PathLike | Fit | FitResult, visits: Visits
         raise InputError(f"the fit has no value for {listed(missing)}; fit this study first")
     if foreign := [name for name in fit.estimates if name not in study.parameters]:
         raise InputError(f"the fit estimates {listed(foreign)}, so it is of another model")
+    require_same_formulas(study, fit, families=True)
     known = {name: value for name, value in study.values.items() if name not in fit.estimates}
     if changed := [name for name, value in known.items() if fit.known.get(name, value) != value]:
         warn(f"the fit's values of {listed(changed)} are used, which are not the study's.")
     for cause, text in _INHERITED.items():
         if has_cause(fit.warnings, cause):
             warn(text, cause)
+    if any(name not in (SITE, DATE) for name, test in fit.patterns.items() if test.is_clear):
+        warn(_WRONG_SHAPE, Cause.RESIDUAL_PATTERN)
+    if has_cause(fit.warnings, Cause.OVERDISPERSION) and not fit.extra_variances:
+        warn(_UNMEASURED, Cause.OVERDISPERSION)
     if competes(study) and fit.removals is None:
         warn("the fit names no traps that removed their catch, so none counts as taken before.")
     fit = replace(fit, known={**known, **fit.known})

@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 
 from ...solvers.grid import Floats, Indices
 from ...solvers.spectrum import Spectrum
-from .likelihood import Evaluation
+from .result import Fit
 
 # A group with more than this share of the information in some direction is fitted exactly there,
 # so its residuals say nothing of its error.
@@ -32,14 +32,24 @@ class Sandwich(NamedTuple):
     errors: Floats
     freedom: Floats
 
+    def named(self, fit: Fit) -> dict[str, float]:
+        """The errors by the names of the `fit`'s estimates."""
+        errors = np.where(np.isfinite(fit.covariance.diagonal()), self.errors, np.nan)
+        return dict(zip(fit.estimates, errors.tolist(), strict=True))
 
-def sandwich(at: Evaluation, groups: Indices) -> Sandwich:
+
+def sandwich(
+    scores: Floats, slopes: Floats, weighed: Floats, information: Floats, groups: Indices
+) -> Sandwich:
     """The covariance of the estimates, from the spread of the scores among `groups`.
 
     Parameters
     ----------
-    at
-        The likelihood at the estimates.
+    scores, slopes, weighed
+        For each observation: its share of the gradient, the Jacobian of its mean, and that times
+        the observations' precision.
+    information
+        That about the estimates.
     groups
         For each observation, the number of its group, from 0.
 
@@ -47,14 +57,14 @@ def sandwich(at: Evaluation, groups: Indices) -> Sandwich:
     -------
     Sandwich
     """
-    root = Spectrum.of(at.information).root
+    root = Spectrum.of(information).root
     count = len(groups)
     size = len(root)
-    slopes = (at.jacobian * np.sqrt(at.weights)[:, None]) @ root
+    slopes, weighed = slopes @ root, weighed @ root
     # What the means leave of the information, such as a dispersion's, is shared out evenly.
-    own_share = (root.T @ at.information @ root - slopes.T @ slopes) / count
+    own_share = (root.T @ information @ root - slopes.T @ weighed) / count
     members = csr_array((np.ones(count), (groups, np.arange(count))))
-    scores = np.asarray(members @ (at.scores @ root))
+    scores = np.asarray(members @ (scores @ root))
     meat = np.zeros((size, size))
     trace = np.zeros(size)
     squares = np.zeros(size)
@@ -62,7 +72,7 @@ def sandwich(at: Evaluation, groups: Indices) -> Sandwich:
     step = max(1, _BLOCK // size**2)
     for first in range(0, len(scores), step):
         part = members[first : first + step]
-        shares = np.stack([part @ (slopes * column[:, None]) for column in slopes.T], axis=1)
+        shares = np.stack([part @ (slopes * column[:, None]) for column in weighed.T], axis=1)
         shares += np.diff(part.indptr)[:, None, None] * own_share
         leverages, axes = np.linalg.eigh(shares)
         seen = leverages < _WHOLE_LEVERAGE

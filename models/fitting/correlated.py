@@ -14,12 +14,14 @@ from ...solvers.spectrum import Spectrum, covariance_from
 from ..families import Binomial, Family, Gaussian
 from ..interface import Model, Values, Visits
 from ..limits import require_memory
+from ..links import slopes_of
 from ..mixtures import LARGEST_SD, Mixture
 from ..parameters import Parameters, estimated
 from ..random_effects import FieldSettings, RandomEffects
 from ..random_field import RandomField
 from .accuracy import sharpened, signal_to_noise
 from .bounds import Bounds
+from .covariance import Scores, allowing_for_extra_variance
 from .diagnostics import NOTABLE_RATIO, SIGNIFICANCE
 from .effects import effects_at
 from .estimation import STARTS, maximise
@@ -52,7 +54,7 @@ class Correlated:
     model: Model
     parameters: Parameters
     field: RandomField
-    bounds: Bounds = "ranges"
+    bounds: Bounds = None
     starts: int = STARTS
     seed: int = 0
     workers: int | None = None
@@ -143,6 +145,7 @@ class Correlated:
             self.bounds,
             starts=starts,
             thorough=False,
+            scrutiny=False,
             seed=self.seed,
             workers=self.workers,
         )
@@ -168,6 +171,18 @@ class Correlated:
             method="maximum likelihood" if exact else "quasi-likelihood",
         )
         result = replace(result, method=f"{result.method} with a known random field")
+        if converged:
+            gains = slopes_of(families, at.mean)
+            on_link = whitener * gains
+            scores = Scores(
+                on_link.T @ left,
+                at.weights * gains**2,
+                lambda columns: on_link.T @ (on_link @ columns),
+                on_link.T @ seen,
+                np.arange(len(visits)),
+            )
+            root = Spectrum.of(seen.T @ seen).root
+            result = allowing_for_extra_variance(result, likelihood, scores, root)
         if not thorough:
             return result
         bias = GridBias(self.model, result.values, visits, at, whitener)
@@ -232,8 +247,8 @@ class Correlated:
         if ratio > NOTABLE_RATIO and (misfits >= misfits[0]).mean() < SIGNIFICANCE:
             text = (
                 f"overdispersion: the observations vary {ratio:.3g} times as much as the model and "
-                f"its random field allow, so standard errors may be {ratio**0.5:.2g} times too "
-                "small; try a larger sd, or a shorter range or memory."
+                "its random field allow. The standard errors allow for that, unless neighbours "
+                "share it; if they may, estimate the field's sd."
             )
             warnings.append(Doubt(text, Cause.OVERDISPERSION))
         return replace(fit, residuals=residuals, overdispersion=ratio, warnings=warnings)

@@ -12,6 +12,7 @@ from ..interface import Values
 from ..parameters import estimated
 from ..repeat_visits import RepeatFamily
 from ..seasons import seasons_at
+from ..zero_inflation import ZeroInflated
 from .likelihood import Likelihood
 
 # Overdispersion is reported where the variance is a tenth too large, which makes standard errors
@@ -45,7 +46,9 @@ class Diagnosis(NamedTuple):
     warnings: list[Doubt]
 
 
-def diagnose(likelihood: Likelihood, mean: Floats, values: Values, seed: int = 0) -> Diagnosis:
+def diagnose(
+    likelihood: Likelihood, mean: Floats, values: Values, seed: int = 0, *, advised: bool = True
+) -> Diagnosis:
     """Set the observations against the fitted model.
 
     Parameters
@@ -56,6 +59,8 @@ def diagnose(likelihood: Likelihood, mean: Floats, values: Values, seed: int = 0
         The fitted mean of each observation, and every parameter's value.
     seed
         That of the random part of a count's residual.
+    advised
+        Whether the family is the user's to choose, so that a warning may advise another.
 
     Returns
     -------
@@ -92,7 +97,7 @@ def diagnose(likelihood: Likelihood, mean: Floats, values: Values, seed: int = 0
             ratio, chance = spread
             ratios.append(ratio)
             if ratio > NOTABLE_RATIO and chance < SIGNIFICANCE:
-                warnings.append(_overdispersed(family, ratio))
+                warnings.append(_overdispersed(family, ratio, advised))
     if len(odd := np.flatnonzero(tails < _FREAK_CHANCE / len(mean))):
         row = int(tails.argmin())
         text = (
@@ -134,15 +139,20 @@ def _pearson(law: _Law, seen: Floats, freedom: float) -> tuple[float, float] | N
     return float(statistic / expected), float(chance)
 
 
-def _overdispersed(family: Family, ratio: float) -> Doubt:
-    advice = {
-        "poisson": 'try family = "negative-binomial"',
-        "gaussian": "estimate `sd`",
-        "negative-binomial": "estimate `size`",
-    }.get(family.name, "the trials may not be independent")
+def _overdispersed(family: Family, ratio: float, advised: bool) -> Doubt:
+    size = 'size = "size" in [observation], and add size = { value = 2, min = 0.01, max = 1000 }'
+    sd = 'sd = "sd" in [observation], and add sd = { value = 1, min = 0, max = 1000 }'
+    counts = family.counts if isinstance(family, ZeroInflated) else family
+    change = {
+        "poisson": f'family = "negative-binomial" and {size}',
+        "negative-binomial": size,
+        "gaussian": sd,
+    }.get(counts.name)
+    advice = "Look for what the model leaves out."
+    if advised and change and not isinstance(counts.dispersion, str):
+        advice = f"To model it, set {change} under [parameters]."
     text = (
         f"overdispersion: the {family.name} observations vary {ratio:.3g} times as much as the "
-        f"model allows, so standard errors may be {ratio**0.5:.2g} times too small; {advice}, or "
-        "look for what the model leaves out."
+        f"model allows. The standard errors allow for that, and the AIC does not. {advice}"
     )
     return Doubt(text, Cause.OVERDISPERSION)

@@ -1,6 +1,6 @@
 """Maximum likelihood by Fisher scoring, from several starts."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -25,6 +25,7 @@ from ..interface import Model, Visits
 from ..parameters import Parameter, Parameters, best_guess, latin_hypercube
 from .accuracy import tolerance_of
 from .bounds import Bounds
+from .covariance import robust
 from .diagnostics import diagnose
 from .grid_bias import GridBias
 from .likelihood import Evaluation, Likelihood
@@ -45,7 +46,7 @@ def fit(
     observed: ArrayLike,
     *,
     rows: Sequence[str] = (),
-    bounds: Bounds = "ranges",
+    bounds: Bounds = None,
     starts: int = STARTS,
     profile: bool = True,
     seed: int = 0,
@@ -58,8 +59,9 @@ def fit(
     visits, observed, rows
         The visits that were made, the value of each, and its name in messages.
     bounds
-        "ranges" keeps each parameter between its `min` and `max`, "signs" only on its side of
-        zero, and "none" leaves it free. A mapping gives (least, greatest) for some.
+        By default an estimate may go as far as the model is defined. "ranges" keeps each between
+        its `min` and `max`, "signs" on its side of zero, and "none" leaves it free. A mapping gives
+        (least, greatest) for some.
     starts, seed
         The search starts from the best guess, and from further draws of the priors.
     profile
@@ -86,13 +88,15 @@ def maximise(
     profile: bool = False,
     thorough: bool = True,
     scrutiny: bool = True,
+    refused: Collection[str] = (),
     guide: Surrogate | bool = True,
     seed: int = 0,
     workers: int | None = None,
 ) -> Fit:
     """`fit`, with its warnings only in the result. Unless `thorough`, it has no diagnostics.
 
-    `scrutiny` is for a likelihood whose rows are real observations, each of a site and a date.
+    `scrutiny` is for a likelihood whose rows are real observations, each of a site and a date:
+    the covariance then allows for what they share. No warning advises a `refused` table.
     `guide` says whether a surrogate may guide the search, or is one of the same visits and bounds.
     """
     if starts < 1:
@@ -115,7 +119,7 @@ def maximise(
         finer = surface.sharpened(start).likelihood.model
         if tolerance_of(finer) < tolerance_of(surface.likelihood.model) / 4:
             continue  # the observations are more precise than was supposed
-        found = _fit_at(surface, summit, there)
+        found = _fit_at(surface, summit, there, scrutiny)
         if not (profile and found.converged):
             break
         found, higher = _profiled(search, summit, found, workers)
@@ -123,14 +127,16 @@ def maximise(
             break
         start = higher
     else:
-        found = replace(_fit_at(surface, summit, there), converged=False)
+        found = replace(_fit_at(surface, summit, there, False), converged=False)
     if not thorough:
         return found
-    residuals, overdispersion, signs = diagnose(likelihood, there.mean, found.values, seed)
+    residuals, overdispersion, signs = diagnose(
+        likelihood, there.mean, found.values, seed, advised=scrutiny
+    )
     bias = GridBias(likelihood.model, found.values, likelihood.visits, there)
     warnings = [*found.warnings, *doubts, *signs, *bias.doubts(found.standard_errors)]
     found = replace(found, residuals=residuals, overdispersion=overdispersion, warnings=warnings)
-    return scrutinised(found, likelihood, there) if scrutiny else found
+    return scrutinised(found, likelihood, there, refused) if scrutiny else found
 
 
 def _starting_points(surface: Surface, count: int, seed: int) -> list[Floats]:
@@ -181,16 +187,16 @@ def _best_start(
     return best.point, []
 
 
-def _fit_at(surface: Surface, summit: Minimum, there: Evaluation) -> Fit:
+def _fit_at(surface: Surface, summit: Minimum, there: Evaluation, scrutiny: bool) -> Fit:
     names = surface.names
     values = surface.values(summit.point)
-    covariance, freedom = _covariance(surface, there)
+    unbiased, freedom = _unbiased(surface, there)
     held = (summit.point <= surface.lower) | (summit.point >= surface.upper)
     limits = zip(surface.lower.tolist(), surface.upper.tolist(), strict=True)
-    return Fit(
+    found = Fit(
         estimates={name: values[name] for name in names},
         known={name: value for name, value in values.items() if name not in names},
-        covariance=covariance,
+        covariance=covariance_from(unbiased.information),
         log_likelihood=there.log_likelihood,
         converged=summit.converged or summit.promise < CLOSE,
         observations=len(there.mean),
@@ -199,16 +205,18 @@ def _fit_at(surface: Surface, summit: Minimum, there: Evaluation) -> Fit:
         degrees_of_freedom=freedom,
         fitted=there.mean,
     )
+    return robust(found, surface.likelihood, unbiased) if scrutiny else found
 
 
-def _covariance(surface: Surface, there: Evaluation) -> tuple[Floats, float]:
-    """The inverse information, and the degrees of freedom of an estimated Gaussian sd.
+def _unbiased(surface: Surface, there: Evaluation) -> tuple[Evaluation, float]:
+    """The likelihood's terms without the bias of an estimated Gaussian sd, and its freedom.
 
     The maximum-likelihood sd is too small, since the fit bends towards the data. As in least
     squares, its variance is scaled by n/(n − p), where p is the leverage of its observations.
     """
     likelihood = surface.likelihood
     information = there.information.copy()
+    shares = np.ones(len(there.mean))
     freedom = np.inf
     groups: dict[str, list[np.ndarray]] = {}
     for family, rows in likelihood.model.families(likelihood.visits):
@@ -223,8 +231,11 @@ def _covariance(surface: Surface, there: Evaluation) -> tuple[Floats, float]:
                 f"{len(rows)} observations are too few to estimate {name} as well; give it a value"
             )
         information -= roots.T @ roots * (1 - left / len(rows))
+        shares[rows] = left / len(rows)
         freedom = min(freedom, left)
-    return covariance_from(information), freedom
+    scores = there.scores - there.jacobian * (there.pulls * (1 - shares))[:, None]
+    scaled = {"weights": there.weights * shares, "pulls": there.pulls * shares, "scores": scores}
+    return there._replace(information=information, **scaled), freedom
 
 
 def _profiled(
@@ -232,12 +243,14 @@ def _profiled(
 ) -> tuple[Fit, Floats | None]:
     """The fit with profile intervals, and any higher point that the profiles met."""
     surface = search.surface
-    root = found.critical_value
+    names = surface.names
+    # As in quasi-likelihood, the drop is scaled by the variance that holds over the model's own.
+    widening = np.sqrt(found.covariance.diagonal() / found.own_covariance.diagonal())
+    reach = found.critical_values(np.eye(len(names))) * widening
     freedom = found.degrees_of_freedom
     if np.isfinite(freedom):  # this drop gives Student's interval in a linear model
-        root = float(np.sqrt((freedom + len(surface.names) - 1) * np.log1p(root**2 / freedom)))
-    names = surface.names
-    roots = {k: root for k, name in enumerate(names) if name not in found.not_identifiable}
+        reach = np.sqrt((freedom + len(names) - 1) * np.log1p(reach**2 / freedom))
+    roots = {k: float(reach[k]) for k in np.flatnonzero(np.isfinite(reach)).tolist()}
     limits = profile_limits(surface, summit, roots, workers, search.guide)
     higher = [end.higher for ends in limits.values() for end in ends if end.higher is not None]
     intervals = {names[k]: (low.value, high.value) for k, (low, high) in limits.items()}

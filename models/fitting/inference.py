@@ -75,16 +75,19 @@ class Independent:
         As for `fit`.
     guided
         Whether a surrogate of the model may guide the search, which saves most of the solves.
+    refused
+        The tables that the study does not take, so that no warning advises them.
     """
 
     model: Model
     parameters: Parameters
-    bounds: Bounds = "ranges"
+    bounds: Bounds = None
     starts: int = STARTS
     profile: bool = True
     seed: int = 0
     workers: int | None = None
     guided: bool = True
+    refused: tuple[str, ...] = ()
 
     def simulate(self, values: Values, visits: Visits, generator: np.random.Generator) -> Floats:
         return simulate(self.model, values, visits, generator)
@@ -99,6 +102,7 @@ class Independent:
             starts=self.starts if thorough else 1,
             profile=self.profile,
             thorough=thorough,
+            refused=self.refused,
             guide=self.guided,
             seed=self.seed,
             workers=self.workers,

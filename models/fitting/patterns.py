@@ -3,7 +3,7 @@
 Each test takes its scale from the residuals themselves, so mere overdispersion does not set it off.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 import numpy as np
 from scipy import special
@@ -15,12 +15,12 @@ from ...solvers.runtime.doubts import Cause, Doubt
 from ...solvers.runtime.errors import listed
 from ...solvers.spectrum import Spectrum
 from ..interface import Model, Probes, Visits
+from ..links import IDENTITY, Families, link_of
 from ..sampling import cell_weights
+from ..seasons import repeated_rows
 from ..surroundings import surroundings_of
-from .result import Pattern
+from .result import DATE, SITE, Pattern
 
-SITE = "site"
-DATE = "date"
 TIME = "time"
 # Sites, dates and covariates each get a third of one false alarm in a hundred fits.
 LEVEL = 0.01 / 3
@@ -134,35 +134,38 @@ def covariates_of(model: Model, visits: Visits) -> dict[str, Floats]:
 
 
 def pattern_doubts(
-    patterns: Mapping[str, Pattern], allowed: bool = True, curable: bool = True
+    patterns: Mapping[str, Pattern], families: Families, refused: Collection[str]
 ) -> list[Doubt]:
-    """A warning and a remedy for each clear pattern.
-
-    The intervals may have `allowed` for it, and it is `curable` if the family takes random effects.
-    """
+    """A warning for each clear pattern, with a remedy that needs none of the `refused` tables."""
+    scales = {link_of(family) is IDENTITY for family, _ in families}
+    if len(repeated_rows(families)) or len(scales) > 1:
+        refused = ("random_effects", "random_field")
     clear = [name for name, pattern in patterns.items() if pattern.is_clear]
     texts = []
     for name, key in ((SITE, "site"), (DATE, "time")):
         if name in clear:
             remedy = (
-                f'Add {key} = "sd_{key}" under [random_effects], with that parameter to estimate.'
+                f'To model it, add {key} = "sd_{key}" under [random_effects], and '
+                f"sd_{key} = {{ value = 0.5, min = 0, max = 5 }} under [parameters]."
             )
+            if "random_effects" in refused:
+                remedy = f"Look for a covariate that differs by {name}."
             texts.append(
                 f"the residuals repeat by {name}: the totals of each {name} vary "
-                f"{patterns[name].ratio:.3g} times as much as those of independent observations, "
-                "so the standard errors may be far too small"
-                + (", and the intervals are widened. " if allowed else ". ")
-                + (remedy if curable else f"Look for a covariate that differs by {name}.")
+                f"{patterns[name].ratio:.3g} times as much as the model allows. The standard "
+                f"errors allow for that, and the AIC does not. {remedy}"
             )
     if along := [name for name in clear if name not in (SITE, DATE)]:
-        texts.append(_along(sorted(along, key=lambda name: patterns[name].p_value)))
+        along.sort(key=lambda name: patterns[name].p_value)
+        texts.append(_along(along, "random_field" not in refused))
     return [Doubt(text, Cause.RESIDUAL_PATTERN) for text in texts]
 
 
-def _along(names: Sequence[str]) -> str:
-    remedy = f"Add a term in {names[0]} to the model, or a curved one if it has a straight one"
-    if {"x", "y"} & set(names):
-        remedy += "; for patches on the map, add a [random_field]"
+def _along(names: Sequence[str], takes_field: bool) -> str:
+    name = "t" if names[0] == TIME else names[0]
+    remedy = f"Add a term in {name} to the model, or a curved one if it has a straight one"
+    if takes_field and {"x", "y"} & set(names):
+        remedy += "; for patches on the map, add a [random_field] with their `sd` and `range`"
     return (
         f"the residuals follow {listed(names)}, so the model's mean has the wrong shape there, "
         f"which no standard error allows for. {remedy}."

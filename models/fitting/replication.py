@@ -201,12 +201,13 @@ def _trial(
         reason = "not identifiable" if fit.not_identifiable else "did not converge"
         return outcome | {"failure": np.array(reason)}
     intervals = fit.intervals
-    effects = [fit.derived(formula) for formula in formulas]
+    effects = [fit.linearised(formula) for formula in formulas]
+    detected = [abs(v) > fit.critical_values(g) * np.sqrt(fit.variance_of(g)) for v, g in effects]
     return {
         "estimates": np.array([fit.estimates[name] for name in truth]),
         "errors": np.array([fit.standard_errors[name] for name in truth]),
         "covered": np.array([intervals[k][0] <= v <= intervals[k][1] for k, v in truth.items()]),
         "on_bound": np.array(bool(fit.on_bound)),
-        "detected": np.array([abs(v) > fit.critical_value * error for v, error in effects], bool),
+        "detected": np.array(detected, bool),
         "failure": np.array(""),
     }

@@ -18,6 +18,16 @@ from ..random_effects import RandomEffects
 
 # The chance that an interval holds the truth.
 LEVEL = 0.95
+# What observations may share.
+OBSERVATION = "observation"
+SITE = "site"
+DATE = "date"
+VISIT = "site and date"
+
+
+def student(freedom: Floats | float) -> Floats:
+    """The quantile of Student's t that ends a central 95 % interval."""
+    return special.stdtrit(np.minimum(freedom, 1e12), (1 + LEVEL) / 2)
 
 
 class Estimate(NamedTuple):
@@ -37,6 +47,19 @@ class Pattern(NamedTuple):
     ratio: float
     p_value: float
     is_clear: bool
+
+
+class ExtraVariance(NamedTuple):
+    """The `variance` that observations of a `family` have beyond the model's, on the link scale.
+
+    Its `source` is what shares it. For counts it is a squared coefficient of variation. It is
+    negative where the model puts down to this source what belongs to another.
+    """
+
+    source: str
+    family: str
+    variance: float
+    degrees_of_freedom: float
 
 
 class FittedEffects(NamedTuple):
@@ -62,7 +85,8 @@ class Fit:
     estimates, known
         The estimated parameters, and those held at a value.
     covariance
-        That of the estimates, in their order; NaN for one that the data cannot estimate.
+        That of the estimates, in their order; NaN for one that the data cannot estimate. It
+        allows for variation that the model leaves out.
     log_likelihood
         At the estimates, constants included; None for a method that has no likelihood.
     converged
@@ -75,7 +99,7 @@ class Fit:
     given_intervals, interval_method
         95 % intervals that do not come from the standard errors, and how they were found.
     degrees_of_freedom
-        Those of Student's t, for Wald intervals.
+        Those of an estimated Gaussian sd, and so the most that any interval has.
     fitted, residuals
         The mean of each observation, and its quantile residual.
     overdispersion
@@ -85,13 +109,21 @@ class Fit:
     clustered_standard_errors, date_clustered_standard_errors
         Those that hold if the observations of a site, or of a date, err together; NaN where there
         are too few sites or dates to tell.
-    uncorrected_intervals, corrected_covariance
-        The intervals before the residuals widened them, if they did; and a covariance that is
-        enlarged as the intervals are, if they are.
+    model_covariance
+        The covariance if the model were true, where that is another.
+    covariance_errors
+        Matrices that are each one independent standard error of the `covariance`, which give
+        every quantity its degrees of freedom.
+    extra_variances
+        What sites, dates and single observations were found to add to the model's variance.
     effects
         What predictions need of any random effects or field.
     removals
         The visits whose traps took their catch out of the population, if any did.
+    cell_size
+        The size of the cells, if the fit was made on smaller ones than the study's.
+    formulas
+        What gave the parameters their meaning, by its key in the study file.
     method
         The estimator, in words.
     warnings
@@ -120,10 +152,13 @@ class Fit:
     patterns: Mapping[str, Pattern] = field(default_factory=dict)
     clustered_standard_errors: Mapping[str, float] = field(default_factory=dict)
     date_clustered_standard_errors: Mapping[str, float] = field(default_factory=dict)
-    uncorrected_intervals: Mapping[str, tuple[float, float]] = field(default_factory=dict)
-    corrected_covariance: Floats | None = None
+    model_covariance: Floats | None = None
+    covariance_errors: Sequence[Floats] = ()
+    extra_variances: Sequence[ExtraVariance] = ()
+    formulas: Mapping[str, str] = field(default_factory=dict)
     effects: FittedEffects | None = None
     removals: Visits | None = None
+    cell_size: float | None = None
     method: str = "maximum likelihood"
     warnings: Sequence[str] = ()
 
@@ -167,18 +202,37 @@ class Fit:
     @property
     def standard_errors(self) -> dict[str, float]:
         """By name; NaN for a parameter that the data cannot estimate."""
-        variances = np.diag(self.covariance)
+        return self._errors(self.covariance)
+
+    @property
+    def own_covariance(self) -> Floats:
+        """The covariance that holds if the model is true."""
+        return self.covariance if self.model_covariance is None else self.model_covariance
+
+    @property
+    def model_standard_errors(self) -> dict[str, float]:
+        """Those that hold if the model is true."""
+        return self._errors(self.own_covariance)
+
+    def _errors(self, covariance: Floats) -> dict[str, float]:
+        variances = np.diag(covariance)
         usable = np.isfinite(variances) & (variances >= 0)
         errors = np.sqrt(np.where(usable, variances, np.nan))
         return dict(zip(self.estimates, errors.tolist(), strict=True))
 
+    def extra_variance(self, source: str, family: str = "") -> float:
+        """That of a `source` among the `extra_variances`, for a `family` or else the largest."""
+        found = (each for each in self.extra_variances if family in ("", each.family))
+        return max((each.variance for each in found if each.source == source), default=0.0)
+
     @property
     def intervals(self) -> dict[str, tuple[float, float]]:
-        """The 95 % interval of each parameter: the one that is given, or else Wald's."""
-        reach = self.critical_value
+        """The 95 % interval of each parameter: the given one, or else Wald's within its bounds."""
+        multiples = self.critical_values(np.eye(len(self.estimates))).tolist()
         wald = {}
-        for name, error in self.standard_errors.items():
-            wald[name] = self.estimates[name] - reach * error, self.estimates[name] + reach * error
+        for (name, error), multiple in zip(self.standard_errors.items(), multiples, strict=True):
+            ends = self.estimates[name] + multiple * error * np.array([-1, 1])
+            wald[name] = tuple(ends.clip(*self.bounds.get(name, (-np.inf, np.inf))).tolist())
         return wald | dict(self.given_intervals)
 
     @property
@@ -202,8 +256,23 @@ class Fit:
 
     @property
     def critical_value(self) -> float:
-        """The number of standard errors to either end of a 95 % Wald interval."""
-        return float(special.stdtrit(min(self.degrees_of_freedom, 1e12), (1 + LEVEL) / 2))
+        """The least number of standard errors to either end of a 95 % Wald interval."""
+        return float(student(self.degrees_of_freedom))
+
+    def freedom_of(self, gradients: Floats) -> Floats:
+        """Satterthwaite's degrees of freedom for each of the variances from `variance_of`."""
+        variances = self.variance_of(gradients)
+        noise = np.zeros(variances.shape)
+        for matrix in self.covariance_errors:
+            noise += ((gradients @ matrix) * gradients).sum(axis=-1) ** 2
+        freedom = np.divide(
+            2 * variances**2, noise, out=np.full(noise.shape, np.inf), where=noise > 0
+        )
+        return np.fmin(freedom.clip(1), self.degrees_of_freedom)
+
+    def critical_values(self, gradients: Floats) -> Floats:
+        """The standard errors to either end of the 95 % interval of each such quantity."""
+        return student(self.freedom_of(gradients))
 
     def variance_of(self, gradients: Floats) -> Floats:
         """The variance of quantities that depend on the estimates, by the delta method.
@@ -246,10 +315,15 @@ class Fit:
         >>> Fit(estimates={"r": 1.0}, covariance=np.array([[0.25]])).derived("2 * r")
         Estimate(value=2.0, standard_error=1.0)
         """
+        value, gradient = self.linearised(formula)
+        return Estimate(value, float(np.sqrt(self.variance_of(gradient))))
+
+    def linearised(self, formula: str) -> tuple[float, Floats]:
+        """The value of a `formula` of the parameters, and its derivatives by the estimates."""
         node = parse(formula, self.values.keys())
         nodes = [node, *(derivative(node, name) for name in self.estimates)]
         value, *slopes = evaluate(nodes, self.values)
-        return Estimate(float(value), float(np.sqrt(self.variance_of(np.array(slopes, float)))))
+        return float(value), np.array(slopes, float)
 
     def __repr__(self) -> str:
         errors = self.standard_errors

@@ -1,39 +1,33 @@
 """What is left over after a fit with random effects, and what it has learnt of them."""
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
 
 from ...solvers.grid import Floats
 from ...solvers.latent.laplace import determinant_slopes
-from ...solvers.runtime.doubts import Cause, Doubt
-from ...solvers.runtime.errors import listed
 from ...solvers.spectrum import Spectrum
-from ..fitting.clustered import Sandwich
+from ..fitting.clustered import sandwich
+from ..fitting.covariance import Scores, allowing_for_clusters, allowing_for_extra_variance
 from ..fitting.diagnostics import diagnose
 from ..fitting.effects import fitted_effects
 from ..fitting.grid_bias import GridBias
 from ..fitting.patterns import (
-    DATE,
-    LEVEL,
-    SITE,
     TIME,
     covariate_patterns,
     covariates_of,
     group_pattern,
     pattern_doubts,
 )
-from ..fitting.result import Fit, Pattern
-from ..fitting.scrutiny import widened
+from ..fitting.result import DATE, SITE, Fit, Pattern
 from .predictive import Predictive
 from .search import Position, Search
 
-# With fewer sites to spare, this sandwich, which has no correction for leverage, is too small.
-_FEWEST_SITES = 20
+_SOURCES = {"site": SITE, "time": DATE}
 
 
-def diagnosed(fit: Fit, search: Search, here: Position, seed: int) -> Fit:
+def diagnosed(fit: Fit, search: Search, here: Position, seed: int, refused: Collection[str]) -> Fit:
     """The `fit` at the summit `here`, with its residuals, its warnings and its effects."""
     likelihood = search.surface.likelihood
     height = here.height
@@ -42,8 +36,9 @@ def diagnosed(fit: Fit, search: Search, here: Position, seed: int) -> Fit:
     _, overdispersion, signs = diagnose(likelihood, linked.means(height.summit.latent), fit.values)
     generator = np.random.default_rng(seed).spawn(1)[0]
     patterns = _patterns(search, here) if fit.converged else {}
-    warnings = [*fit.warnings, *signs, *pattern_doubts(patterns, allowed=False)]
-    fit = replace(
+    refused = refused if sharing.felt is None else [*refused, "random_field"]
+    warnings = [*fit.warnings, *signs, *pattern_doubts(patterns, linked.families, refused)]
+    return replace(
         fit,
         residuals=_left_out(here).residuals(likelihood.observed, generator),
         overdispersion=overdispersion,
@@ -51,7 +46,6 @@ def diagnosed(fit: Fit, search: Search, here: Position, seed: int) -> Fit:
         effects=fitted_effects(sharing, likelihood.visits, height.summit, height.slopes),
         warnings=[*warnings, *_grid_doubts(fit, search, here)],
     )
-    return _clustered(fit, search, here) if sharing.effects.settings.keys() == {"site"} else fit
 
 
 def _scores(search: Search, here: Position) -> tuple[Floats, Floats, Floats]:
@@ -67,32 +61,26 @@ def _scores(search: Search, here: Position) -> tuple[Floats, Floats, Floats]:
     return scores - weighed @ root @ (root.T @ (slopes.T @ scores)), slopes, root
 
 
-def _clustered(fit: Fit, search: Search, here: Position) -> Fit:
-    """With errors clustered by site, which also hold if sites differ in more than their level."""
-    posterior = here.height.summit.posterior
-    scores, slopes, root = _scores(search, here)
-    of_mean = slopes.any(axis=0)
-    pulls = posterior.prior.members.by_group @ (slopes * scores[:, None]) @ root @ root.T
-    count = len(pulls)
-    if (freedom := count - of_mean.sum()) < _FEWEST_SITES or not fit.converged:
+def robust(fit: Fit, search: Search, here: Position) -> Fit:
+    """The `fit`, with errors that also hold for the variation that its effects leave out."""
+    if not fit.converged:
         return fit
-    shares = (pulls - pulls.mean(axis=0)) ** 2 * count / freedom
-    variances = np.where(of_mean & np.isfinite(fit.covariance.diagonal()), shares.sum(0), np.nan)
-    errors = dict(zip(fit.estimates, np.sqrt(variances).tolist(), strict=True))
-    fit = replace(fit, clustered_standard_errors=errors)
-    least = variances + special.ndtri(LEVEL) * np.sqrt(count) * shares.std(axis=0)
-    if not (larger := least > fit.covariance.diagonal()).any():
+    _, terms, posterior, _ = here.height.summit
+    sharing = search.marginal.sharing
+    values, slopes, root = _scores(search, here)
+    weighed = posterior.precision_times(slopes)
+    rows = np.arange(len(values))
+    scores = Scores(values, terms.weight.clip(0), posterior.precision_times, weighed, rows)
+    settings = sharing.effects.settings
+    modelled = [source for key, source in _SOURCES.items() if settings.get(key) in fit.estimates]
+    fit = allowing_for_extra_variance(fit, search.surface.likelihood, scores, root, modelled)
+    if settings.keys() != {"site"}:
         return fit
-    text = (
-        f"the clustered standard error of {listed(np.array(list(fit.estimates))[larger])} is "
-        "clearly the larger, so sites differ in more than their level, as in their trends; the "
-        "intervals are widened. A [random_field] with a `memory` lets them drift apart."
-    )
-    meat = Sandwich(
-        pulls.T @ pulls * count / freedom, np.sqrt(variances), np.full(len(root), freedom)
-    )
-    fit = replace(fit, warnings=[*fit.warnings, Doubt(text, Cause.RESIDUAL_PATTERN)])
-    return widened(fit, {"clustering by site": [meat]})
+    # Sites are then independent, and may differ in more than their level, as in their trends.
+    pulls = slopes * values[:, None]
+    by_site = sandwich(pulls, slopes, weighed, slopes.T @ weighed, sharing.numbers["site"])
+    fit = allowing_for_clusters(fit, by_site, slopes.any(axis=0))
+    return replace(fit, clustered_standard_errors=by_site.named(fit))
 
 
 def _left_out(here: Position) -> Predictive:

@@ -22,8 +22,8 @@ from ..parameters import Parameter, Parameters, best_guess, estimated
 from ..random_effects import SPREADS, RandomEffects, Sharing
 from ..repeat_visits import RepeatFamily
 from ..sensitivities import without_round_off
-from .diagnosis import diagnosed
-from .intervals import intervals_of
+from .diagnosis import diagnosed, robust
+from .intervals import corrected
 from .marginal import Marginal
 from .search import VARIANCE, Position, Search
 from .working import expected_information
@@ -49,16 +49,19 @@ class Mixed:
         Otherwise that is done by Laplace's approximation, as it always is for several kinds.
     bounds, starts, seed, workers
         As for `fit`.
+    refused
+        The tables that the study does not take, so that no warning advises them.
     """
 
     model: Model
     parameters: Parameters
     effects: RandomEffects
     quadrature: bool = True
-    bounds: Bounds = "ranges"
+    bounds: Bounds = None
     starts: int = STARTS
     seed: int = 0
     workers: int | None = None
+    refused: tuple[str, ...] = ()
 
     def require_suitable(self, visits: Visits, values: Values | None = None) -> None:
         """Refuse effects that cannot act on these `visits`, at the best guess or at `values`."""
@@ -137,7 +140,8 @@ class Mixed:
                 search.start(start), _TOLERANCE if thorough else CLOSE
             )
         fit = _fit_at(search, here, covariance_from(hessian), end.converged or end.promise < CLOSE)
-        return diagnosed(fit, search, here, self.seed) if thorough else fit
+        fit = robust(fit, search, here)
+        return diagnosed(fit, search, here, self.seed, self.refused) if thorough else fit
 
     def _start(self, likelihood: Likelihood, starts: int) -> Floats:
         """The fit that ignores the effects, which is cheap enough to try from several starts."""
@@ -145,12 +149,12 @@ class Mixed:
         held = {name: guess[name] for name in self.effects.settings.values() if name in guess}
         parameters = {**self.parameters, **held}
         bounds = self.bounds
-        if not isinstance(bounds, str):
+        if bounds is not None and not isinstance(bounds, str):
             bounds = {name: pair for name, pair in bounds.items() if name not in held}
         if any(isinstance(given, Parameter) for given in parameters.values()):
             plain = replace(likelihood, parameters=parameters)
             options = {"starts": starts, "seed": self.seed, "workers": self.workers}
-            guess |= maximise(plain, bounds, thorough=False, **options).estimates
+            guess |= maximise(plain, bounds, thorough=False, scrutiny=False, **options).estimates
         return np.array([guess[name] for name in estimated(self.parameters)])
 
 
@@ -167,33 +171,33 @@ def _fit_at(search: Search, here: Position, covariance: Floats, converged: bool)
     # Near zero the slope of a square root has no limit, so it is taken where the error reaches.
     reached = np.fmax(here.parameters, covariance.diagonal().clip(0) ** 0.25 / 2)
     chain = search.coordinates.slopes(np.where(is_variance, reached, here.parameters))
-    natural = covariance * np.outer(chain, chain)
-    ends, factors = intervals_of(search, here, covariance)
+    natural = np.outer(chain, chain)
+    better = corrected(search, here, covariance)
+    ends = better.ends | {k: np.array([-np.inf, np.inf]) for k in np.flatnonzero(better.endless)}
     warnings = []
-    if endless := [name for name, factor in zip(names, factors, strict=True) if np.isinf(factor)]:
+    if endless := [name for name, flag in zip(names, better.endless, strict=True) if flag]:
         text = (
             f"too few sites or dates to tell {listed(endless)} from the random effects, so the "
-            "standard errors are too small; give the effects' sd as a number."
+            "intervals have no limit; give the effects' sd as a number."
         )
         warnings.append(Doubt(text, Cause.WEAK_SURVEY))
-    factors = np.where(np.isfinite(factors), factors, 1.0)
     values = surface.values(estimates)
     linked = here.height.linked
     way = "quadrature" if search.marginal.uses_quadrature(linked) else "Laplace's approximation"
     method = f"maximum likelihood with {search.marginal.sharing.effects.words}"
-    ends = ends.clip(lower[:, None], upper[:, None])
     return Fit(
         estimates={name: values[name] for name in names},
         known={name: value for name, value in values.items() if name not in names},
-        covariance=natural,
-        corrected_covariance=natural * np.outer(factors, factors),
+        covariance=better.covariance * natural,
+        model_covariance=covariance * natural,
+        covariance_errors=[each * natural for each in better.errors],
         log_likelihood=here.height.log_likelihood,
         converged=converged,
         observations=len(search.marginal.observed),
         bounds=dict(zip(names, zip(lower.tolist(), upper.tolist(), strict=True), strict=True)),
         on_bound=tuple(name for name, flag in zip(names, held, strict=True) if flag),
         given_intervals={
-            name: (low, high) for name, (low, high) in zip(names, ends.tolist(), strict=True)
+            names[k]: tuple(pair.clip(lower[k], upper[k]).tolist()) for k, pair in ends.items()
         },
         interval_method="Wald, corrected for few sites and dates",
         fitted=linked.means(here.height.summit.latent),

@@ -1,6 +1,6 @@
 """What a fit says of visits that it has not seen, with any effects and field that it has learnt."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,31 +9,40 @@ from scipy import special
 
 from ...solvers.grid import Floats, Indices
 from ...solvers.latent.grouped import GroupedPosterior
-from ..families import Gaussian
+from ..families import Bernoulli, Gaussian, NegativeBinomial, Poisson
 from ..fitting.accuracy import sharpened, signal_to_noise
-from ..fitting.result import LEVEL, Fit, FittedEffects
+from ..fitting.result import LEVEL, ExtraVariance, Fit, FittedEffects, student
+from ..fitting.surface import LARGEST_SIZE
 from ..interface import Model, Prediction, Values, Visits
 from ..linked import Linked
+from ..links import LOG, link_of
 from ..random_effects import RandomEffects, Sharing
+from ..repeat_visits import RepeatFamily
 from .predictive import Predictive
 
 # A field is kriged at so many further values at a time, since the work grows as their cube.
 _CELLS = 400
 _TAILS = ((1 - LEVEL) / 2, (1 + LEVEL) / 2)
+# One new value is drawn from a law whose variance has at least these degrees of freedom.
+_LEAST_FREEDOM = 3.0
+# Steps that move a wider law back to its mean; each leaves at most half of the gap.
+_CENTRINGS = 20
 
 
 class Outlook(NamedTuple):
     """The law of further observations: `at_estimates`, and `allowing` for the estimates' errors.
 
     The latter has a NaN variance where a mean depends on a parameter that could not be estimated.
+    `of_mean` is that law without the variation that the model leaves out.
     """
 
     at_estimates: Predictive
     allowing: Predictive
+    of_mean: Predictive
 
     def mean_interval(self) -> Floats:
         """The 95 % interval of each visit's own mean, its effects included: (visits, 2)."""
-        law = self.allowing
+        law = self.of_mean
         reach = np.outer(special.ndtri(_TAILS), np.sqrt(law.variance))
         return law.linked.means(law.centre + reach).T
 
@@ -77,19 +86,55 @@ def outlook_of(model: Model, fit: Fit, visits: Visits) -> Outlook:
     slopes = plain.jacobian
     if fitted is not None:
         law, slopes = _kriged(fitted, names, visits, linked, plain)
-    covariance = fit.covariance if fit.corrected_covariance is None else fit.corrected_covariance
-    variance = law.variance + replace(fit, covariance=covariance).variance_of(slopes)
+    error = fit.variance_of(slopes)
+    normal = special.ndtri(_TAILS[1])
     # As in least squares, an estimated Gaussian sd is too small, and makes the law Student's.
-    stretch = fit.critical_value / special.ndtri(_TAILS[1])
+    stretch = fit.critical_value / normal
+    variance = law.variance * stretch**2 + error * (fit.critical_values(slopes) / normal) ** 2
     widened = dict(values)
     for family, _ in linked.families if np.isfinite(fit.degrees_of_freedom) else ():
         if isinstance(family, Gaussian) and (name := str(family.sd)) in names:
             widened[name] = (
                 values[name] * stretch * (fit.observations / fit.degrees_of_freedom) ** 0.5
             )
-    return Outlook(
-        law, Predictive(replace(linked, values=widened), law.centre, variance * stretch**2)
-    )
+    of_mean = Predictive(replace(linked, values=widened), law.centre, variance)
+    extra = fit.extra_variances
+    return Outlook(_dispersed(law, extra, False), _dispersed(of_mean, extra, True), of_mean)
+
+
+def _dispersed(law: Predictive, extra: Sequence[ExtraVariance], cautious: bool) -> Predictive:
+    """The `law` with the `extra` variances, and the same means; if `cautious`, with their errors.
+
+    Counts become negative binomial, whose lower tail is longer than a lognormal effect gives.
+    """
+    linked = law.linked
+    families = []
+    added = np.zeros(len(law.centre))
+    for family, rows in linked.families:
+        own = [each for each in extra if each.family == family.name]
+        total = sum(each.variance for each in own)
+        counts = family.marginal if isinstance(family, RepeatFamily) else family
+        if total > 0:
+            if cautious:
+                noise = sum(each.variance**2 / each.degrees_of_freedom for each in own)
+                total *= (student(max(total**2 / noise, _LEAST_FREEDOM)) / student(np.inf)) ** 2
+            if isinstance(counts, Poisson | NegativeBinomial):
+                usual = counts.variance(np.ones(1), linked.values)[0] - 1
+                family = NegativeBinomial(1 / max(usual + total, 1 / LARGEST_SIZE))
+            elif link_of(family) is LOG:
+                added[rows] = np.log1p(total)
+            elif not isinstance(counts, Bernoulli):
+                added[rows] = total
+        families.append((family, rows))
+    wider = Predictive(replace(linked, families=families), law.centre, law.variance + added)
+    if linked.is_linear or not added.any():
+        return wider
+    known = np.isfinite(wider.variance)
+    wanted = linked.linearised(Prediction(law.mean, np.zeros((len(added), 0)))).mean
+    for _ in range(_CENTRINGS):
+        found = linked.linearised(Prediction(wider.mean, np.zeros((len(added), 0)))).mean
+        wider = replace(wider, centre=wider.centre + np.where(known, wanted - found, 0))
+    return wider
 
 
 def unseen(effects: RandomEffects, visits: Visits, parameters: int) -> FittedEffects:

@@ -47,7 +47,7 @@ def restricted(study: StudyData, inference: Inference, name: str, table: FitTabl
             if given in ties:
                 raise InputError(f"{given!r}, of the random effects, can only be a number here")
     bounds = inference.bounds
-    if not isinstance(bounds, str):
+    if bounds is not None and not isinstance(bounds, str):
         bounds = {key: pair for key, pair in bounds.items() if key not in restriction}
     model = Tied(study.model, ties) if ties else study.model
     simpler = replace(inference, model=model, parameters=parameters, bounds=bounds)
@@ -57,7 +57,8 @@ def restricted(study: StudyData, inference: Inference, name: str, table: FitTabl
 def tested(name: str, restriction: Mapping[str, float | str], own: Fit, whole: Fit) -> Simpler:
     """The `own` fit of a special case, with its test against the `whole` model's."""
     try:
-        test = likelihood_ratio_test(own, whole)
+        ties = {key: given for key, given in restriction.items() if isinstance(given, str)}
+        test = likelihood_ratio_test(own, whole, ties)
     except InputError as error:
         warn(f"there is no test of {name!r}: {error}.")
         test = None

@@ -62,7 +62,7 @@ def test_a_plain_glm_agrees_with_statsmodels(regression, family, mean, theirs):
     expected = sm.GLM(table, matrix, theirs).fit(tol=1e-13)
     assert ours.converged and not ours.warnings
     np.testing.assert_allclose(numbers(ours.estimates)[:3], expected.params, atol=1e-6)
-    np.testing.assert_allclose(numbers(ours.standard_errors)[:3], expected.bse, rtol=1e-6)
+    np.testing.assert_allclose(numbers(ours.model_standard_errors)[:3], expected.bse, rtol=1e-6)
     assert ours.log_likelihood == pytest.approx(expected.llf, abs=1e-7)
 
 
@@ -75,7 +75,7 @@ def test_a_glm_in_the_starting_density_with_effort_agrees_too(regression):
     ours = fit(model, FREE, visits, observed)
     expected = sm.GLM(observed, matrix, sm.families.Poisson(), exposure=effort).fit(tol=1e-13)
     np.testing.assert_allclose(numbers(ours.estimates), expected.params, atol=1e-6)
-    np.testing.assert_allclose(ours.covariance, expected.cov_params(), atol=1e-8)
+    np.testing.assert_allclose(ours.own_covariance, expected.cov_params(), atol=1e-8)
     assert ours.aic == pytest.approx(expected.aic)
 
 
@@ -153,7 +153,7 @@ def test_each_warning_knows_its_cause(regression):
     model, visits, _ = regression(Poisson(), "exp(a + c + b * p)", 12)
     clumped = regression(NegativeBinomial(1.0), f"exp({LINE})", 12)[0]
     narrow = FREE | {"b": Parameter(0.1, 0, 0.2)}
-    result = Independent(model, narrow).fit(visits, simulate(clumped, TRUTH, visits))
+    result = Independent(model, narrow, "ranges").fit(visits, simulate(clumped, TRUTH, visits))
     causes = {doubt.cause for doubt in replace(result, converged=False).warnings}
     assert causes >= {
         Cause.NOT_CONVERGED,
@@ -175,8 +175,8 @@ def test_a_fit_on_a_bound_says_so(regression):
     model, visits, _ = regression(Poisson(), f"exp({LINE})")
     observed = simulate(model, TRUTH, visits)
     narrow = FREE | {"b": Parameter(0.1, 0, 0.7)}
-    assert "on a bound (b = 0.7)" in doubts(model, narrow, visits, observed)
-    for bounds in ("signs", "none", {"b": (0, 5)}):
+    assert "on a bound (b = 0.7)" in doubts(model, narrow, visits, observed, bounds="ranges")
+    for bounds in (None, "signs", "none", {"b": (0, 5)}):
         assert not doubts(model, narrow, visits, observed, bounds=bounds)
 
 

@@ -192,7 +192,7 @@ def test_fits_agree_with_r(panel, tmp_path, family, effects, call):
     assert [fit.estimates[n] for n in "abc"] == pytest.approx(
         estimates + np.array([shift, 0, 0]), abs=2e-3
     )
-    assert [fit.standard_errors[n] for n in "bc"] == pytest.approx(errors[1:], rel=0.01)
+    assert [fit.model_standard_errors[n] for n in "bc"] == pytest.approx(errors[1:], rel=0.01)
     assert [fit.estimates[n] for n in "swf" if n in fit.estimates] == pytest.approx(
         spreads, abs=2e-3
     )
@@ -232,7 +232,7 @@ def test_sites_with_trends_of_their_own_widen_the_interval(panel):
     levels, trends = generator.normal(0, 0.5, (2, 100))[:, visits.site]
     mean = model.predict(TRUTH | {"a": 2}, visits).mean * np.exp(levels + trends * visits.start)
     fit = mixed(model, SITE).fit(visits, generator.poisson(mean))
-    assert np.ptp(fit.intervals["b"]) > 1.5 * np.ptp(fit.uncorrected_intervals["b"])
+    assert np.ptp(fit.intervals["b"]) > 1.5 * 2 * 1.96 * fit.model_standard_errors["b"]
 
 
 def test_too_many_values_of_a_field_are_refused(panel):

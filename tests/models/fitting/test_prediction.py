@@ -25,12 +25,17 @@ TRUTH = {"a": 1.0, "b": 0.3, "c": 0.6}
 FREE = {name: Parameter(value) for name, value in TRUTH.items()}
 
 
+def trusting(fit):
+    """The fit with the errors that hold if its model is true."""
+    return replace(fit, covariance=fit.own_covariance, covariance_errors=(), extra_variances=())
+
+
 def test_a_linear_model_has_the_intervals_of_least_squares(panel):
     model, visits = panel(Gaussian("k"), sites=5, dates=3)
     observed = np.random.default_rng(0).normal(size=15)
     inference = Independent(model, FREE | {"k": Parameter(1.0)}, profile=False)
     later = replace(visits, start=visits.start + 3, end=visits.end + 3)
-    ours = outlook_of(model, inference.fit(visits, observed), later)
+    ours = outlook_of(model, trusting(inference.fit(visits, observed)), later)
     theirs = sm.OLS(observed, model.columns(visits)).fit().get_prediction(model.columns(later))
     assert ours.mean_interval() == pytest.approx(theirs.conf_int(), abs=1e-4)
     assert ours.observation_interval() == pytest.approx(theirs.conf_int(obs=True), abs=1e-4)
@@ -42,7 +47,8 @@ def test_gaussian_effects_give_universal_kriging(panel):
     inference = Mixed(model, FREE, RandomEffects(site=0.5, time=0.2, field=field))
     observed = inference.simulate(TRUTH, every, np.random.default_rng(0))
     seen = (every.site < 15) & (every.start < 1)
-    ours = outlook_of(model, inference.fit(every.take(seen), observed[seen]), every).allowing
+    fit = trusting(inference.fit(every.take(seen), observed[seen]))
+    ours = outlook_of(model, fit, every).allowing
     xy = every.sites.xy[every.site]
     gaps = abs(every.start - every.start[:, None])
     shared = 0.36 * 10 ** (-cdist(xy, xy) / 40) * np.exp(-gaps / 2)

@@ -1,4 +1,4 @@
-"""The tests of a plain fit's residuals, its clustered errors, and its widened intervals."""
+"""The tests of a plain fit's residuals, and its clustered errors."""
 
 import numpy as np
 import pytest
@@ -34,7 +34,8 @@ def test_the_sandwich_is_bell_and_mccaffreys(panel):
     )
     grams = np.einsum("gkn,hkn->kgh", terms, terms)
     values = dict(zip("abc", solver @ observed, strict=True))
-    ours = sandwich(evaluation(model, FREE, visits, values, observed), visits.site)
+    at = evaluation(model, FREE, visits, values, observed)
+    ours = sandwich(at.scores, at.jacobian, at.jacobian, at.information, visits.site)
     assert ours.covariance == pytest.approx((terms @ observed).T @ (terms @ observed))
     assert ours.freedom == pytest.approx(np.einsum("kgg->k", grams) ** 2 / (grams**2).sum((1, 2)))
 
@@ -61,29 +62,6 @@ def test_independent_observations_seldom_raise_an_alarm(panel, family, drawn, le
     generator = np.random.default_rng(0)
     fits = [fitted(model, visits, drawn.simulate(mean, {}, generator)) for _ in range(100)]
     assert sum(bool(patterns(fit)) for fit in fits) <= stats.binom.ppf(0.999, 100, 0.01)
-
-
-@pytest.mark.parametrize("cause", ["site", "date", "overdispersion"])
-def test_widened_intervals_cover(panel, cause):
-    model, visits = panel(Poisson(), sites=40, dates=10)
-    mean = model.predict(TRUTH, visits).mean
-    rows = np.arange(len(visits))
-    groups = {"site": visits.site, "date": rows % 10, "overdispersion": rows}[cause]
-    generator = np.random.default_rng(0)
-    count = 150
-    fits = []
-    for _ in range(count):
-        factors = generator.gamma(3, 1 / 3, len(visits))[groups]
-        fits.append(fitted(model, visits, generator.poisson(mean * factors)))
-
-    def coverage(kind):
-        ends = np.array([list(getattr(fit, kind).values()) for fit in fits])
-        truth = np.array(list(TRUTH.values()))
-        return ((ends[..., 0] < truth) & (truth < ends[..., 1])).mean(axis=0)
-
-    assert all(cause in fit.interval_method for fit in fits)
-    assert coverage("uncorrected_intervals").min() < 0.8
-    assert coverage("intervals").min() > 0.95 - 3 * np.sqrt(0.95 * 0.05 / count)
 
 
 def test_each_pattern_is_named_with_its_remedy(panel):
