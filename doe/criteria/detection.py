@@ -11,6 +11,7 @@ from typing import cast
 import numpy as np
 from scipy.sparse import csc_array, csr_array
 
+from ...models.arrivals.introduction import sampled_rows
 from ...solvers.grid import Floats, Indices, totals
 from . import detection_kernels as kernels
 from .objective import NO_SITE, Objective
@@ -24,6 +25,7 @@ _ROUNDS = 150
 _BOUND_WORK = 5e8
 # No site's share of a relaxed design, and no scenario's point of contact, may stick at 0.
 _LEAST_SHARE = 1e-6
+_LEAST_DAMPING = 1e-3
 
 
 class DetectionObjective(Objective):
@@ -46,6 +48,8 @@ class DetectionObjective(Objective):
     """
 
     monotone = True
+    is_damped = False
+    has_bound = True
 
     def __init__(
         self,
@@ -83,6 +87,33 @@ class DetectionObjective(Objective):
         self._priced = np.zeros(len(weights))
         self._gains = np.zeros((self.candidates, len(self._whole)))
         self._work = 0.0
+
+    def damped(self, design: Indices, share: float) -> "DetectionObjective":
+        """The objective on smaller hazards, where a `design` sees this `share` of what all do."""
+        hazards = []
+        for sites in design, np.arange(self.candidates):
+            self._move_to(sites)
+            hazards.append(self._hazard.clip(0))
+        factors = np.geomspace(_LEAST_DAMPING, 1, 30)
+        seen = [[self.weights @ -np.expm1(-factor * own) for factor in factors] for own in hazards]
+        factor = np.interp(share, np.maximum.accumulate(np.divide(*seen)), factors)
+        smaller = self._matrix() * np.float32(factor)
+        damped = DetectionObjective(smaller, self.weights, self.group, foci=self.foci)
+        damped.is_damped = True
+        damped.has_bound = False
+        return damped
+
+    def thinned(self, count: int) -> "DetectionObjective":
+        """The objective of the chance on an even sample of its scenarios, if it has more."""
+        if len(self.weights) <= count or self.foci > 1:
+            return self
+        columns, weights = sampled_rows(self.weights, count, np.random.default_rng(0), even=True)
+        thinned = DetectionObjective(self._matrix()[:, columns], weights, self.group[columns])
+        thinned.has_bound = False
+        return thinned
+
+    def _matrix(self) -> csr_array:
+        return csr_array(self._rows[::-1], (self.candidates, len(self.weights)))
 
     @property
     def upkeep(self) -> float:
@@ -153,8 +184,10 @@ class DetectionObjective(Objective):
         sign = 1 if self.certain_loss is None else -1
         return (sign * (np.exp(sign * scores) - np.exp(sign * self.score(design)))).clip(0)
 
-    def bound(self, design: Indices, best_sum: Callable[[Floats], float]) -> float:
+    def bound(self, design: Indices, best_sum: Callable[[Floats], float]) -> float | None:
         """The tighter of two bounds: by diminishing returns from the `design`, and by tangents."""
+        if not self.has_bound:
+            return None
         value = self.value(self.score(design))
         most = best_sum(self.gains(design))
         if self.certain_loss is None:

@@ -5,26 +5,43 @@ from functools import partial
 
 import numpy as np
 
+from ...models.arrivals.hazards import Invasion
+from ...models.arrivals.refinement import resolved
 from ...models.arrivals.source import Posterior, posterior_of
 from ...models.interface import Visits
+from ...models.readers.observations import Observations
 from ...solvers.runtime.doubts import Cause
 from ...solvers.runtime.errors import InputError, collected_warnings, warn
 from ..outputs.detection.extent import Extent
 from ..outputs.plan import Plan
 from .design import searched
+from .settings.freedom import FreedomTable
 from .steps.choice import Choice
 from .steps.detection.boundary import BoundaryChoice, Ensemble, boundary_choice
-from .steps.detection.invasion import SOURCE_STREAM, invasion_of, require_one_focus, scenarios_of
+from .steps.detection.invasion import (
+    SOURCE_STREAM,
+    invasion_of,
+    on_cells_of,
+    require_one_focus,
+    scenarios_of,
+    with_ranges_drawn,
+)
+from .steps.detection.seasons import require_one_season
 from .steps.observations import Data, observations_of
 from .steps.opening import opened
 from .steps.plans import Decision, plan_study
-from .study_data import Run, StudyData
+from .study_data import Run, StudyData, settings_of
 
 # The extent is mapped from so many arrivals, so that each cell's chance is right to about 0.03.
 _MEMBERS = 300
 # Weights that are worth fewer draws, or fewer sampled arrivals, give maps that are too sure.
 _FEWEST_DRAWS = 3
 _FEWEST_SAMPLES = 30
+# The ranges are drawn again and more often, until the finds leave enough draws or a limit is met.
+_FIRST_DRAWS = 64
+_ENOUGH_DRAWS = 20
+_MOST_DRAWS = 1024
+_MOST_SCENARIOS = 2e7
 
 
 def delimit_study(study: StudyData, observations: Data, run: Run, sites: int | None) -> Plan:
@@ -43,18 +60,20 @@ def delimit_study(study: StudyData, observations: Data, run: Run, sites: int | N
         document.inputs.update(hashes)
         if not seen.values.any():
             raise InputError("no trap caught anything; use `freedom` for the chance of absence")
+        require_one_season(study, seen, settings_of(study, FreedomTable, "freedom").season)
         rng = np.random.default_rng([settings.seed, SOURCE_STREAM])
-        every = scenarios_of(study, invasion)
         with document.at(""):
             for family, rows in study.model.families(seen.visits):
                 for row in rows[~family.possible(seen.values[rows])][:1]:
                     found = f"{seen.visits.where(row)}: found the value {seen.values[row]:g}"
                     raise InputError(f"{found}; expected {family.expected}")
-            posterior = posterior_of(invasion, every, seen.visits, seen.values, rng)
+            if settings.refine:
+                invasion = resolved(invasion, study.values, seen.visits.end.max(), _MEMBERS)
+            study, posterior = _weighed(study, run, invasion, seen, rng)
         _warn_if_too_sure(study, posterior)
     visits = _next_round(study.visits, float(seen.visits.end.max()))
     unused = {"chance": None, "refine": False, "effort_curve": False, "compare": {}}
-    settings = settings.model_copy(update={"sites": sites, **unused})
+    settings = settings.model_copy(update={"sites": sites, "draws": len(study.draws), **unused})
     study = replace(study, visits=visits, settings=settings, warnings=[*study.warnings, *doubts])
     ensembles: list[Ensemble] = []
 
@@ -81,6 +100,24 @@ def delimit_study(study: StudyData, observations: Data, run: Run, sites: int | N
     return plan.with_parts(extent)
 
 
+def _weighed(
+    study: StudyData, run: Run, invasion: Invasion, seen: Observations, rng: np.random.Generator
+) -> tuple[StudyData, Posterior]:
+    """The study with as many draws as the finds need, unless it states them, and the posterior."""
+    count = _FIRST_DRAWS
+    while True:
+        drawn = with_ranges_drawn(study, run, count)
+        every = scenarios_of(drawn, invasion)
+        posterior = posterior_of(invasion, every, seen.visits, seen.values, rng)
+        count *= 4
+        can_grow = len(every) > len(study.draws or [study.values]) and invasion.is_exact(
+            seen.visits
+        )
+        is_full = count > _MOST_DRAWS or count * len(every[0]) > _MOST_SCENARIOS
+        if is_full or not can_grow or posterior.effective_draws >= _ENOUGH_DRAWS:
+            return on_cells_of(drawn, invasion), posterior
+
+
 def _next_round(planned: Visits, last: float) -> Visits:
     """Each site's first planned visit that starts after the `last` count was made.
 
@@ -102,13 +139,14 @@ def _warn_if_too_sure(study: StudyData, posterior: Posterior) -> None:
     if not study.draws:
         warn(
             "the maps take your best guesses as true, and so are too sure; give the rates of "
-            "spread and capture ranges, and set `draws`",
+            "spread and capture the ranges that you believe, and leave out `draws`",
             Cause.FEW_DRAWS,
         )
     elif posterior.effective_draws < _FEWEST_DRAWS:
         warn(
             f"the finds leave only about {posterior.effective_draws:.1f} of the "
-            f"{len(study.draws)} draws, so the maps are too sure; set more `draws`",
+            f"{len(study.draws)} draws, so the maps are too sure; narrow the ranges, "
+            "or set more `draws`",
             Cause.FEW_DRAWS,
         )
     if (samples := posterior.effective_samples) is not None and samples < _FEWEST_SAMPLES:

@@ -2,19 +2,16 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from ...models.arrivals.freedom import freedom_after
-from ...models.arrivals.hazards import Invasion
-from ...models.interface import Visits
 from ...models.readers.observations import Observations
 from ...solvers.runtime.errors import InputError, collected_warnings, warn
 from ..outputs.detection.freedom import FreedomResult
 from .settings.freedom import FreedomTable
-from .steps.detection.founders import warn_of_founders
-from .steps.detection.invasion import invasion_of, judges_of
+from .steps.detection.invasion import setup_of, with_ranges_drawn
+from .steps.detection.seasons import seasons_of
 from .steps.observations import Data, observations_of
 from .steps.opening import opened
 from .study_data import Run, StudyData, settings_of
@@ -27,14 +24,13 @@ def freedom_of_study(study: StudyData, sheets: Sequence[Data], run: Run) -> Free
     document = study.document
     table = settings_of(study, FreedomTable, "freedom")
     with collected_warnings() as doubts:
-        invasion = invasion_of(study, run)
-        seen = _empty_sheets(study, sheets)
-        seasons = _seasons(study, invasion, seen, table.season)
-        made = max(seasons, key=len)
-        judges = judges_of(study, invasion, made)
+        study = with_ranges_drawn(study, run)
+        seasons = seasons_of(study, _empty_sheets(study, sheets), table.season)
+        setup = setup_of(study, run, max(seasons, key=len))
+        invasion = setup.invasion
+        misses = [setup.misses(study, made, season=k) for k, made in enumerate(seasons)]
         with document.at("freedom"):
-            chain = freedom_after(invasion, judges, seasons, table.present, table.new_arrival)
-        warn_of_founders(study, invasion, made, float(chain.sensitivity[seasons.index(made)]))
+            chain = freedom_after(misses, table.present, table.new_arrival)
         if len(seasons) > 1 and "new_arrival" not in table.model_fields_set:
             warn("no pest is taken to arrive between the seasons; set `new_arrival` in [freedom]")
     return FreedomResult(
@@ -45,7 +41,8 @@ def freedom_of_study(study: StudyData, sheets: Sequence[Data], run: Run) -> Free
         visits=seasons,
         landscape=invasion.model.population.landscape,
         amount=invasion.introduction.founders(study.values),
-        sampled=sum(each.sampled for each in judges),
+        sampled=sum(each.sampled for each in misses[0].draws),
+        statements=study.statements,
         title=document.label("title"),
         warnings=[*study.warnings, *doubts],
         seconds={"total": time.perf_counter() - began},
@@ -69,29 +66,3 @@ def _empty_sheets(study: StudyData, sheets: Sequence[Data]) -> list[Observations
         study.document.inputs.update(hashes)
         seen.append(observations)
     return seen
-
-
-def _seasons(
-    study: StudyData, invasion: Invasion, seen: Sequence[Observations], length: float | None
-) -> list[Visits]:
-    """Each season's visits on the model's own clock. A sheet is a season, unless it is long."""
-    start = invasion.model.population.start_time
-    seasons = []
-    for visits in (each.visits for each in seen):
-        middle = (visits.start + visits.end) / 2
-        turn = (np.ceil((middle - start) / length) - 1).clip(0) if length else np.zeros(len(visits))
-        shift = turn * (length or 0)
-        moved = replace(visits, start=(visits.start - shift).clip(start), end=visits.end - shift)
-        seasons += [(number, moved.take(turn == number)) for number in np.unique(turn)]
-    numbers = [number for number, _ in seasons]
-    if length and any(numbers) and (np.diff(numbers) != 1).any():
-        with study.document.at("freedom.season"):
-            found = ", ".join(f"{number + 1:g}" for number in numbers)
-            raise InputError(f"expected one season after another, each once; found {found}")
-    planned = study.visits.end.max(initial=-np.inf) - start
-    if any(visits.end.max() - start > 2 * planned > 0 for _, visits in seasons):
-        warn(
-            "a sheet ends long after the study's own visits, and the pest is taken to have grown "
-            "all that time; if it is of a later season, set `season` in [freedom]"
-        )
-    return [visits for _, visits in seasons]

@@ -161,6 +161,19 @@ class Adjoint:
             raise SolverError("one state takes from another that is empty, which goes below zero")
         return centre, sides
 
+    def reactions(self, start: float, end: float) -> Floats:
+        """What one of each state (first axis) adds to each state, in each cell and unit of time."""
+        reactions = [each.terms.reaction for each in self.equations.states.values()]
+        nodes = [derivative(reaction, state) for state in self.states for reaction in reactions]
+        times = [start + share * (end - start) for share in _GAUSS]
+        return self._cells(nodes, times).reshape(len(self.states), *self.shape)
+
+    def diffusion(self) -> Floats:
+        """Each state's diffusion in each cell, as a mean over the run and the two axes."""
+        nodes = [node for each in self.equations.states.values() for node in each.terms.diffusion]
+        cells = self._cells(nodes, np.linspace(self.cuts[0], self.cuts[-1], 9).tolist())
+        return np.sqrt(cells[::2] * cells[1::2])
+
     def _event(self, changes: Mapping[str, Node], time: float) -> Stencil:
         count, *shape = self.shape
         nodes = [

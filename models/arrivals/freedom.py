@@ -7,9 +7,7 @@ import numpy as np
 
 from ...solvers.grid import Floats
 from ...solvers.runtime.errors import InputError
-from ..interface import Visits
-from .hazards import Invasion
-from .introduction import Scenarios
+from .misses import Misses
 
 
 class Freedom(NamedTuple):
@@ -25,9 +23,7 @@ class Freedom(NamedTuple):
 
 
 def freedom_after(
-    invasion: Invasion,
-    draws: Sequence[Scenarios],
-    seasons: Sequence[Visits],
+    seasons: Sequence[Misses],
     present: float,
     new_arrival: float,
 ) -> Freedom:
@@ -36,6 +32,8 @@ def freedom_after(
     Between two seasons it reaches a free area with the chance `new_arrival`. One that was missed
     starts the next season where it arrived, in the same numbers, so a blind spot stays blind.
     """
+    invasion = seasons[0].invasion
+    draws = seasons[0].draws
     foci = invasion.introduction.foci
     shape = invasion.model.population.landscape.grid.shape
     count = len(seasons)
@@ -44,15 +42,11 @@ def freedom_after(
     # unseen[a, b]: the chance that a pest which came for season a is missed up to season b.
     unseen = np.zeros((count, count))
     hidden = np.zeros(shape)
-    for scenarios in draws:
-        hazards = np.vstack(
-            [
-                invasion.hazards(scenarios, made, np.zeros(len(made), np.intp), 1).toarray()
-                for made in seasons
-            ]
-        )
+    each_draw = zip(*(each.of([np.arange(len(each.visits))]) for each in seasons), strict=True)
+    for scenarios, each_season in zip(draws, each_draw, strict=True):
+        alone = np.array([chances for (chances,) in each_season])
         for first in range(count):
-            missed = scenarios.weight * np.exp(-hazards[first:].cumsum(axis=0, dtype=float))
+            missed = scenarios.weight * alone[first:].cumprod(axis=0)
             totals = missed.sum(axis=1)
             unseen[first, first:] += totals**foci / len(draws)
             share = first_arrives[first] * totals[-1] ** (foci - 1) / len(draws)
@@ -62,4 +56,5 @@ def freedom_after(
         raise InputError("the pest is taken to be there for sure, and could not have been missed")
     after = free / (free + present_after)
     before = np.append(1 - present, after[:-1] * (1 - new_arrival))
-    return Freedom(1 - unseen.diagonal(), before, after, hidden / (free + present_after)[-1])
+    sensitivity = (1 - unseen.diagonal()).clip(0) * [len(each.visits) > 0 for each in seasons]
+    return Freedom(sensitivity, before, after, hidden / (free + present_after)[-1])

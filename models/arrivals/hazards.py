@@ -43,12 +43,17 @@ def hazard_of(family: Family, mean: Floats, values: Values) -> Floats:
         return (-family.log_likelihood(np.zeros(len(mean)), mean, values)).clip(0, CERTAIN)
 
 
+def hazards_of(families: list[tuple[Family, Indices]], means: Floats, values: Values) -> Floats:
+    """The hazards of visits with these `means`, whose rows are of these `families`."""
+    hazards = np.empty(len(means))
+    for family, rows in families:
+        hazards[rows] = hazard_of(family, means[rows], values)
+    return hazards
+
+
 def hazards_in(model: SurveyModel, values: Values, visits: Visits) -> Floats:
     """The hazard of each of the `visits`, for a `model` that holds its arrival."""
-    hazards = model.predict(values, visits).mean
-    for family, rows in model.families(visits):
-        hazards[rows] = hazard_of(family, hazards[rows], values)
-    return hazards
+    return hazards_of(model.families(visits), model.predict(values, visits).mean, values)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,6 +1,6 @@
 """What is known of an arrival beforehand, and the scenarios that this allows."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,6 +19,7 @@ from ..coefficients import (
 )
 from ..community import Community
 from ..interface import Population, Values
+from ..limits import require_memory
 from ..start import Release
 from ..survey import SurveyModel
 
@@ -58,7 +59,7 @@ class Introduction:
 
     def arrived(self, model: SurveyModel, values: Values, moment: int, cell: int) -> SurveyModel:
         """The `model` with the arrival in this `cell`, at the time that `moment` numbers."""
-        population: Any = model.population
+        population = model.population
         grid = population.landscape.grid
         row, column = divmod(cell, grid.columns)
         time = self.times[moment]
@@ -68,11 +69,15 @@ class Introduction:
             self.founders(values),
             time=None if time == population.start_time else time,
         )
-        if not isinstance(population, Community):
-            return replace(model, population=replace(population, releases=[release]))
-        state = replace(population.states[self.state], releases=[release])
-        states = {**population.states, self.state: state}
-        return replace(model, population=replace(population, states=states))
+        return replace(model, population=with_releases(population, {self.state: [release]}))
+
+
+def with_releases(population: Any, releases: Mapping[str, Sequence[Release]]) -> Population:
+    """The `population` with these `releases` of each state."""
+    if not isinstance(population, Community):
+        return replace(population, releases=releases.get("u", ()))
+    states = {k: replace(population.states[k], releases=own) for k, own in releases.items()}
+    return replace(population, states={**population.states, **states})
 
 
 def rate_map(formula: Formula, population: Population, values: Values) -> Floats:
@@ -93,6 +98,7 @@ class Scenarios:
 
     Scenario i is in ``cell[i]`` at the time numbered ``moment[i]``, with the chance ``weight[i]``.
     `sampled` is the number of random arrivals that they stand for, or 0 if they are all there are.
+    The `seed` decides what becomes of their individuals, where those are simulated.
     """
 
     values: Values
@@ -100,6 +106,7 @@ class Scenarios:
     cell: Indices
     weight: Floats
     sampled: int = 0
+    seed: tuple[int, ...] = ()
 
     def __len__(self) -> int:
         return len(self.cell)
@@ -112,6 +119,12 @@ class Scenarios:
         """So many random arrivals. An `even` sample errs less, but its error cannot be measured."""
         rows, weight = sampled_rows(self.weight, count, rng, even=even)
         return self.take(rows, weight, count)
+
+    def one_by_one(self, seed: Sequence[int]) -> "Scenarios":
+        """A sample with a scenario for each of its arrivals, even where two are in one cell."""
+        rows = np.arange(len(self)).repeat(np.rint(self.weight * self.sampled).astype(np.intp))
+        apart = self.take(rows, np.full(len(rows), 1 / len(rows)), self.sampled)
+        return replace(apart, seed=tuple(seed))
 
     def on_map(self, amounts: Floats, shape: tuple[int, int]) -> Floats:
         """The sum of the scenarios' `amounts` in each cell of a grid of this `shape`."""
@@ -136,6 +149,8 @@ def every_scenario(
 ) -> list[Scenarios]:
     """For each of the `draws`, an arrival in every cell at risk, at every time."""
     moments = len(introduction.times)
+    cells = population.landscape.grid.size
+    require_memory(32 * moments * cells * len(draws), "an arrival in every cell, time and draw")
     every = []
     last = np.zeros(0)
     for values in draws:

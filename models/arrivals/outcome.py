@@ -2,6 +2,8 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +15,7 @@ from ..survey import SurveyModel
 from .extent import infested_cells
 from .hazards import Invasion
 from .introduction import Scenarios
+from .misses import Misses
 
 
 class Estimate(NamedTuple):
@@ -84,33 +87,39 @@ def rows_at(visits: Visits, sites: Indices) -> Indices:
     )
 
 
-def outcomes_of(
-    invasion: Invasion,
-    draws: Sequence[Scenarios],
-    visits: Visits,
-    designs: Sequence[Indices],
-    *,
-    with_areas: bool = False,
-) -> list[Outcome]:
-    """The outcome of each of the `designs`, which list rows of the `visits`, over the `draws`."""
-    rounds = rounds_of(invasion, visits)
-    stages = len(rounds) - 1
-    # An adjoint serves one design, and a forward solve all of them.
-    everyone = list(range(len(designs)))
-    batches = [[each] for each in everyone] if invasion.is_exact(visits) else [everyone]
-    tallies = [_Tally(invasion, len(draws)) for _ in designs]
-    for scenarios in draws:
-        losses = [delays_of(invasion, scenarios, rounds)]
-        losses += [areas_of(invasion, scenarios, rounds)] if with_areas else []
-        for batch in batches:
-            made = visits.take(np.concatenate([designs[design] for design in batch]))
-            place = np.arange(len(batch)).repeat([len(designs[design]) for design in batch])
-            owner = place * stages + np.searchsorted(rounds[:-1], made.end)
-            hazards = invasion.hazards(scenarios, made, owner, len(batch) * stages)
-            for place, design in enumerate(batch):
-                own = hazards[place * stages : (place + 1) * stages].toarray()
-                tallies[design].add(scenarios, np.exp(-own.cumsum(axis=0, dtype=float)), losses)
-    return [tally.outcome() for tally in tallies]
+class Judge:
+    """What designs achieve against the `misses`. A design lists rows of their visits."""
+
+    def __init__(self, misses: Misses, *, with_areas: bool = False) -> None:
+        self.misses = misses
+        self.with_areas = with_areas
+        self.rounds = rounds_of(misses.invasion, misses.visits)
+
+    @cached_property
+    def _areas(self) -> list[Floats]:
+        return [areas_of(self.misses.invasion, each, self.rounds) for each in self.misses.draws]
+
+    def chances(self, designs: Sequence[Indices]) -> list[Estimate]:
+        """Each design's chance of at least one catch."""
+        tallies = [_Tally(self.misses.invasion, len(self.misses.draws)) for _ in designs]
+        for scenarios, missed in zip(self.misses.draws, self.misses.of(designs), strict=True):
+            for tally, unseen in zip(tallies, missed, strict=True):
+                tally.add(scenarios, unseen[None], [])
+        return [tally.outcome().chance for tally in tallies]
+
+    def outcomes(self, designs: Sequence[Indices]) -> list[Outcome]:
+        """Each design's outcome, round by round."""
+        misses = self.misses
+        ends = self.rounds[:-1]
+        groups = [rows[misses.visits.end[rows] <= end] for rows in designs for end in ends]
+        tallies = [_Tally(misses.invasion, len(misses.draws)) for _ in designs]
+        for draw, missed in enumerate(misses.of(groups)):
+            scenarios = misses.draws[draw]
+            losses = [delays_of(misses.invasion, scenarios, self.rounds)]
+            losses += [self._areas[draw]] if self.with_areas else []
+            for tally in tallies:
+                tally.add(scenarios, np.array(list(islice(missed, len(ends)))), losses)
+        return [tally.outcome() for tally in tallies]
 
 
 class _Tally:

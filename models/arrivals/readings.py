@@ -38,15 +38,6 @@ def has_adjoint(model: SurveyModel, visits: Visits) -> bool:
     )
 
 
-def reads_in_proportion(model: SurveyModel, visits: Visits) -> bool:
-    """Whether each of the `visits` is a count whose mean goes as the densities."""
-    states = frozenset(state_names(model.population))
-    return all(
-        is_proportional(each.rate, states) and each.observation.family.limits[1] == np.inf
-        for each in samplers_of(model, visits)
-    )
-
-
 class Response(NamedTuple):
     """How some visits' means follow from their readings.
 
@@ -73,16 +64,20 @@ class Readings:
         self._response = np.zeros(len(visits), np.intp)
         self._place = np.zeros(len(visits), np.intp)
         self.adds_up = np.zeros(len(visits), bool)
+        self.is_sum = np.zeros(len(visits), bool)
         owners, terms = zip(*map(self._add, samplers_of(model, visits)), strict=True)
         owner = np.concatenate(owners)
         order = np.argsort(owner, kind="stable")
         self._terms = Terms(*map(np.concatenate, zip(*terms, strict=True))).take(order)
         self._first = np.searchsorted(owner[order], np.arange(len(visits) + 1)).tolist()
 
-    def terms(self, rows: Indices) -> Terms:
-        """The sum of the readings of these visits."""
+    def terms(self, rows: Indices, shares: Floats | None = None) -> Terms:
+        """The sum of the readings of these visits, each times its entry in the `shares`."""
         spans = [np.arange(self._first[row], self._first[row + 1]) for row in rows]
-        return self._terms.take(np.concatenate(spans))
+        terms = self._terms.take(np.concatenate(spans))
+        if shares is None:
+            return terms
+        return terms._replace(amounts=terms.amounts * shares[rows].repeat(list(map(len, spans))))
 
     def response(self, row: int) -> Response:
         """That of one visit."""
@@ -112,6 +107,7 @@ class Readings:
         known = surroundings_of(names, visits, rows, probes, sites.xy, landscape, sampler.classes)
         self._response[sampler.rows] = len(self.responses)
         self._place[sampler.rows] = rows
+        self.is_sum[sampler.rows] = is_sum
         self.adds_up[sampler.rows] = is_sum and type(family) is Poisson
         rate = None if is_sum else sampler.rate
         self.responses.append(Response(family, rate, read, sampler.finish, known))

@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Annotated, Any, cast
 
 import numpy as np
-from pydantic import PositiveFloat, PositiveInt
+from pydantic import PositiveFloat
 
 from ....models.arrivals.introduction import Introduction, rate_map
 from ....models.families import Gaussian
@@ -19,7 +19,7 @@ from ....models.survey import SurveyModel
 from ....solvers.expression import ZERO
 from ....solvers.runtime.errors import InputError, did_you_mean
 from ...studyfile.document import Document
-from ...verbs.settings.fields import Formula, Table, Time, Times, Window, model_time
+from ...verbs.settings.fields import Formula, Table, Time, Times, Window, model_time, up_to
 from ...verbs.settings.source import PathLike
 from ...verbs.study_data import Run, SomeStudy, StudyData
 from ..usual import Usual
@@ -55,12 +55,12 @@ class IntroductionTable(Table):
     state: str | None = None
     time: Times = []
     between: Window | None = None
-    moments: PositiveInt = 12
-    foci: PositiveInt = 1
+    moments: Annotated[int, up_to(1000)] = 12
+    foci: Annotated[int, up_to(1000)] = 1
     mortality: Formula = 0
     infested: PositiveFloat | None = None
     found_by: Time | None = None
-    samples: PositiveInt = 1000
+    samples: Annotated[int, up_to(100_000)] = 1000
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,9 @@ class Surveillance(Usual):
 
     def prepare(self, study: StudyData, run: Run) -> StudyData:
         """The ranges of the parameters serve only for the draws."""
-        return replace(study, parameters=study.values)
+        from ...verbs.steps.detection.invasion import with_ranges_drawn
+
+        return replace(with_ranges_drawn(study, run), parameters=study.values)
 
     def choice(self, study: StudyData, given: Mapping[str, PathLike | Sites], run: Run) -> "Choice":
         """The choice of traps by a criterion of detection."""

@@ -105,8 +105,8 @@ class ArrivalCheck(Result):
         return [
             f"The design caught {design.caught:,} of {design.arrivals:,} simulated arrivals "
             f"({percent(design.share)}); it promises {chance_text(design.promised)}. Each arrival "
-            "was solved forwards on its own, with random catches. That tests the arithmetic, and "
-            "takes the model as true."
+            "was followed on its own with random catches, as individuals while they were few. That "
+            "tests the arithmetic, and takes the model as true."
         ]
 
     def summary_tables(self) -> list[Table]:

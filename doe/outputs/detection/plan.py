@@ -3,11 +3,13 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
+from ....models.arrivals.misses import Method, Misses
 from ....models.arrivals.outcome import Estimate, Outcome
+from ....models.fitting.regridding import cell_size_of
 from ....models.landscape import Landscape
 from ....models.readers.writing import write_raster
 from ....solvers.grid import Floats
@@ -217,24 +219,37 @@ class Detection(Part):
 
 
 @dataclass(frozen=True)
-class FewFounders(Part):
-    """The `chance` of a catch when so many founders, the `amount`, are followed as individuals."""
+class Founders(Part):
+    """How the `chance` for so many founders, the `amount`, was worked out.
+
+    That is by a `method`, on cells of a `cell_size` whose bias the `stretch` corrects.
+    """
 
     topic = Topic.RISKS
 
     amount: float
-    chance: float | None
+    chance: float
+    method: Method
+    cell_size: float
+    stretch: float
+
+    @classmethod
+    def of(cls, misses: Misses, amount: float, chance: float) -> Self:
+        """That of a `chance` that comes from these `misses`."""
+        size = cell_size_of(misses.invasion.model) / 2**misses.halvings
+        return cls(amount, chance, misses.method, size, misses.stretch)
 
     def sentences(self) -> list[str]:
-        """The limit of an expected count, with its size where that is known."""
-        text = f"The chance is for the expected spread of an arrival of {number(self.amount)}"
-        if self.chance is None:
-            return [f"{text}. Real founders may die out or stay together, which lowers it."]
-        return [
-            f"{text}. For individuals, who may die out or stay together, it is "
-            f"{percent(self.chance)}."
-        ]
+        """What arrives, and on what cells it was followed."""
+        text = f"The chance is for an arrival of {number(self.amount)}"
+        if self.method != "density":
+            text += ", followed as individuals who may die out or stay together"
+        if self.stretch != 1:
+            text += f". It was worked out on cells of size {self.cell_size:g}, and corrected for "
+            text += "the measured effect of smaller ones"
+        return [f"{text}."]
 
     def json_fields(self) -> dict[str, Any]:
         """The field `founders`."""
-        return {"founders": {"amount": self.amount, "chance_for_individuals": self.chance}}
+        fields = {"amount": self.amount, "chance_for_individuals": self.chance}
+        return {"founders": {**fields, "method": self.method, "cell_size": self.cell_size}}

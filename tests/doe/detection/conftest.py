@@ -17,11 +17,11 @@ reaction = "(0.3 * host - 0.1) * u"
 
 [introduction]
 risk = "1 + x / 20 + 4 * host"
-amount = 30
+amount = 3e7
 
 [observation]
 family = "poisson"
-mean = "1.5 * u"
+mean = "1.5e-6 * u"
 windows = [[0, 2], [2, 5]]
 
 [candidates]
@@ -31,11 +31,15 @@ file = "traps.csv"
 criterion = "detection"
 sites = 3
 pareto = false
+refine = false
 """
 
 
 class Patches:
-    """A small patchy map with a lake, and its equations as one dense matrix."""
+    """A small patchy map with a lake, and its equations as one dense matrix.
+
+    So many founders arrive that they are caught as their density is. They are counted in millions.
+    """
 
     SIDE = 10.0
     AMOUNT = 30

@@ -10,7 +10,7 @@ from scipy.linalg import expm
 
 EXACT = 1e-5
 FINDS = {1: 0, 3: 2, 4: 0, 6: 1, 8: 0, 10: 0}
-INFESTED = ("amount = 30", "amount = 30\ninfested = 0.004")
+INFESTED = ("amount = 3e7", "amount = 3e7\ninfested = 4000")
 
 
 def test_empty_seasons_are_chained_with_the_risk_of_a_new_arrival(patches, tmp_path):
@@ -56,7 +56,7 @@ def test_finds_give_the_maps_of_the_source_and_the_extent(patches, tmp_path):
 
 
 def test_the_next_traps_leave_less_doubt_about_the_extent_than_most_others(patches):
-    edits = INFESTED, ("1.5 * u", "15 * u")
+    edits = INFESTED, ("1.5e-6 * u", "15e-6 * u")
     finds = {1: 0, 6: 1}
     plan = patches.study("", *edits).delimit(patches.sheet("finds.csv", finds))
     seen = stats.poisson.pmf([[0], [1]], 10 * patches.means()[list(finds)]).prod(axis=0)
@@ -82,8 +82,8 @@ def test_sampled_arrivals_find_the_source_that_all_arrivals_give(patches):
     samples = 200
     fine = "[landscape.layers]", "[landscape]\ncell_size = 2.5\n\n[landscape.layers]"
     # Crowding too slight to matter rules out the adjoint, so the 976 cells must be sampled.
-    crowded = '- 0.1) * u"', '- 0.1) * u - 1e-9 * u * u"'
-    few = "amount = 30", f"amount = 30\nsamples = {samples}"
+    crowded = '- 0.1) * u"', '- 0.1) * u - 1e-15 * u * u"'
+    few = "amount = 3e7", f"amount = 3e7\nsamples = {samples}"
     finds = patches.sheet("finds.csv", FINDS)
     exact = patches.study("", INFESTED, fine).delimit(finds).parts[-1].source
     sampled = patches.study("", INFESTED, fine, crowded, few).delimit(finds).parts[-1].source

@@ -1,4 +1,4 @@
-"""The chance of a catch, against dense matrix exponentials and simulated individuals."""
+"""The chance of a catch, against dense matrix exponentials."""
 
 import numpy as np
 import pytest
@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 EXACT = 1e-5
-LOGISTIC = ('(0.3 * host - 0.1) * u"', '(0.3 * host - 0.1 - 4 * u) * u"')
+LOGISTIC = ('(0.3 * host - 0.1) * u"', '(0.3 * host - 0.1 - 4e-6 * u) * u"')
 
 
 @pytest.mark.parametrize("movement", ["fick", "fokker-planck"])
@@ -32,7 +32,9 @@ def test_the_maps_show_the_risk_and_where_an_arrival_is_missed(patches, tmp_path
 
 
 def test_an_unknown_time_of_arrival_is_averaged_over(patches):
-    plan = patches.study("", ("amount = 30", "amount = 30\nbetween = [0, 3]\nmoments = 3")).design()
+    plan = patches.study(
+        "", ("amount = 3e7", "amount = 3e7\nbetween = [0, 3]\nmoments = 3")
+    ).design()
     chances = [patches.chance(patches.means(5 - t), patches.chosen(plan)) for t in (0.5, 1.5, 2.5)]
     assert plan.criterion_value == pytest.approx(np.mean(chances), EXACT)
 
@@ -40,7 +42,7 @@ def test_an_unknown_time_of_arrival_is_averaged_over(patches):
 def test_the_draws_are_averaged_over(patches):
     (patches.folder / "draws.csv").write_text("q\n0.3\n6\n")
     more = 'draws = "draws.csv"\n[parameters]\nq = { value = 1.5, min = 0.1, max = 9 }'
-    plan = patches.study(more, ("1.5 * u", "q * u")).design()
+    plan = patches.study(more, ("1.5e-6 * u", "q * 1e-6 * u")).design()
     chances = [patches.chance(patches.means() * q / 1.5, patches.chosen(plan)) for q in (0.3, 6)]
     assert plan.criterion_value == pytest.approx(np.mean(chances), EXACT)
 
@@ -59,7 +61,7 @@ def test_eggs_arrive_and_the_adults_are_caught(patches):
     edits = [
         ("[model]", '[model.states.eggs]\nreaction = "-0.4 * eggs"\n[model.states.u]'),
         ('- 0.1) * u"', '- 0.1) * u + 0.4 * eggs"'),
-        ("amount = 30", 'amount = 30\nstate = "eggs"'),
+        ("amount = 3e7", 'amount = 3e7\nstate = "eggs"'),
     ]
     plan = patches.study("", *edits).design()
     adults = patches.matrix()
@@ -80,7 +82,7 @@ def test_overdispersed_counts_are_more_often_empty(patches):
 def test_a_probability_that_is_not_proportional_to_the_density(patches):
     edits = [
         ('"poisson"', '"bernoulli"'),
-        ('"1.5 * u"', '"u / (u + 0.02)"'),
+        ('"1.5e-6 * u"', '"u / (u + 2e4)"'),
         ("windows = [[0, 2], [2, 5]]", "times = [4]"),
     ]
     plan = patches.study("", *edits).design()
@@ -109,7 +111,7 @@ def test_a_nonlinear_model_with_few_cells_is_solved_for_every_arrival(patches):
 
 
 def test_sampled_arrivals_report_their_error_and_claim_no_proof(patches, luck):
-    plan = patches.study("", LOGISTIC, ("amount = 30", "amount = 30\nsamples = 25")).design()
+    plan = patches.study("", LOGISTIC, ("amount = 3e7", "amount = 3e7\nsamples = 25")).design()
     caught = -np.expm1(-logistic_means(patches)[patches.chosen(plan)].sum(axis=0))
     chance = patches.risk @ caught
     deviation = np.sqrt(patches.risk @ (caught - chance) ** 2)
@@ -127,59 +129,17 @@ def test_check_catches_simulated_arrivals_as_often_as_promised(patches, luck):
     assert check.design.caught / 4000 == pytest.approx(chance, abs=luck.share(chance, 4000))
 
 
-def caught_individuals(patches, traps, founders, mortality, count, rng):
-    """Whether any is caught in each of `count` invasions, by Gillespie's method."""
-    moves = patches.matrix(growth=0 * patches.host)
-    np.fill_diagonal(moves, 0)
-    growth = 0.3 * patches.host - 0.1
-    births = (growth + mortality).clip(0)
-    catches = np.bincount(patches.cells[traps], minlength=len(moves)) * 40 / patches.SIDE**2
-    fates = np.column_stack([moves.T, births, births - growth, catches]).cumsum(axis=1)
-    invasion = np.arange(count).repeat(founders)
-    cell = rng.choice(len(moves), count, p=patches.risk)[invasion]
-    clock = np.zeros(len(cell))
-    caught = np.zeros(count, bool)
-    while len(cell):
-        clock += rng.exponential(1 / fates[cell, -1])
-        fate = (fates[cell] < rng.random((len(cell), 1)) * fates[cell, -1:]).sum(axis=1)
-        born, dead, trapped = (fate == len(moves) + k for k in range(3))
-        caught[invasion[trapped & (clock < 5)]] = True
-        copies = (1 + born) * (~dead & (clock < 5) & ~caught[invasion])
-        cell = np.where(fate < len(moves), fate, cell)
-        invasion, cell, clock = (each.repeat(copies) for each in (invasion, cell, clock))
-    return caught
-
-
-@pytest.mark.parametrize(("founders", "mortality"), [(1, 0.0), (2, 1.0)])
-def test_a_few_founders_are_harder_to_catch_and_draw_a_warning(patches, luck, founders, mortality):
-    arrival = f"amount = {founders}\nmortality = {mortality}"
-    edits = ("amount = 30", arrival), ("1.5 * u", "40 * u"), ("sites = 3", "sites = 10")
-    plan = patches.study("", *edits).design()
-    rng = np.random.default_rng(0)
-    share = caught_individuals(
-        patches, patches.chosen(plan), founders, mortality, 40_000, rng
-    ).mean()
-    found = plan.document()["founders"]["chance_for_individuals"]
-    assert found == pytest.approx(share, abs=luck.share(share, 40_000))
-    assert plan.criterion_value > share + 0.03
-    assert any("founders" in text for text in plan.warnings)
-
-
-def test_many_founders_draw_no_warning(patches):
-    assert not [text for text in patches.study().design().warnings if "founders" in text]
-
-
 @pytest.mark.parametrize(
     ("edit", "cause"),
     [
         (("1 + x / 20 + 4 * host", "0 * x"), "0 in every cell"),
         (("1 + x / 20 + 4 * host", "x - 50"), "0 or more"),
-        (("amount = 30", "amount = -1"), "positive number"),
-        (("amount = 30", "amount = 30\ntime = 9"), "after the last visit"),
-        (("amount = 30", "amount = 30\nmoments = 4"), "between"),
-        (("amount = 30", 'amount = 30\nstate = "v"'), "no state"),
+        (("amount = 3e7", "amount = -1"), "positive number"),
+        (("amount = 3e7", "amount = 3e7\ntime = 9"), "after the last visit"),
+        (("amount = 3e7", "amount = 3e7\nmoments = 4"), "between"),
+        (("amount = 3e7", 'amount = 3e7\nstate = "v"'), "no state"),
         (("[model]", "[model]\ninitial = 1"), "initial"),
-        (("1.5 * u", "1.5 * u + 0.1"), "above 0 with no arrival"),
+        (("1.5e-6 * u", "1.5e-6 * u + 0.1"), "above 0 with no arrival"),
         (('"poisson"', '"gaussian"\nsd = 1'), "counts or of presence"),
         (("sites = 3", "sites = 3\nrobust = true"), "robust"),
         (('"detection"', '"A"'), "criterion"),

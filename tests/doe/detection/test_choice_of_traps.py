@@ -119,8 +119,8 @@ def test_the_least_cost_for_a_chance(patches):
 
 @pytest.mark.parametrize("criterion", ["detection-time", "detection-area"])
 def test_the_least_loss_until_the_first_catch(patches, criterion):
-    arrival = "amount = 30\nfound_by = 9\ninfested = 0.004"
-    plan = patches.study("", ('"detection"', f'"{criterion}"'), ("amount = 30", arrival)).design()
+    arrival = "amount = 3e7\nfound_by = 9\ninfested = 4000"
+    plan = patches.study("", ('"detection"', f'"{criterion}"'), ("amount = 3e7", arrival)).design()
     losses = np.array([2.0, 5, 9])[:, None]
     if criterion == "detection-area":
         infested = [0.3 * expm(time * patches.matrix()) >= 0.004 for time in (2, 5, 9)]

@@ -100,7 +100,7 @@ def _regression(ensemble: Ensemble, candidates: Sites) -> tuple[Information, Flo
     if not doubtful.size:
         raise InputError(
             "the model leaves no doubt about the extent, so no trap could narrow it; give the "
-            "parameters ranges and set `draws`, or let the time of arrival be unknown"
+            "parameters ranges, or let the time of arrival be unknown"
         )
     anomalies = root * (doubtful - weight @ doubtful)
     variances, modes = np.linalg.eigh(anomalies @ anomalies.T)

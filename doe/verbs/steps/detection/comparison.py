@@ -1,23 +1,20 @@
 """Setting up a choice of traps for detection, and setting its plan beside the agencies' designs."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from .....models.arrivals.outcome import Outcome, rounds_of, rows_at
+from .....models.arrivals.outcome import Judge
 from .....models.sampling import cell_weights
 from .....models.sites import Sites
 from .....solvers.grid import Floats, Indices
-from .....solvers.runtime.doubts import Cause
-from .....solvers.runtime.errors import InfeasibleError, InputError, warn
+from .....solvers.runtime.errors import InfeasibleError, InputError
 from ....criteria.criterion import Criterion
 from ....information.matrices import Information
-from ....outputs.detection.plan import Detection, FewFounders
+from ....outputs.detection.plan import Detection, Founders
 from ....outputs.plan import Plan
-from ....outputs.style import percent
 from ....results.designs import Alternative
 from ....results.plan import Options, Rivals
 from ....search.comparison import ranked_design
@@ -31,14 +28,16 @@ from ..designs import with_designs
 from ..logistics import constraints_of, travel_of
 from ..probability import with_sample
 from .choice import DetectionChoice
-from .founders import MATERIAL_GAP, warn_of_founders
-from .invasion import invasion_of, judges_of, scenarios_of
+from .invasion import on_cells_of, scenarios_of, setup_of
 from .objective import LOSSES, objective_of
 
 HIGHEST_RISK = "highest risk"
 # The curve against cost goes to this many times the plan's own cost, and to this many traps.
 _CURVE_REACH = 2
 _SHORTEST_CURVE = 10
+# So many points of that curve, and of the front, are worked out for individuals.
+_JUDGED_SIZES = 8
+_FRONT_POINTS = 16
 
 
 def detection_choice(
@@ -46,17 +45,18 @@ def detection_choice(
 ) -> DetectionChoice:
     """The choice among the study's candidates and the sites of the designs that are `given`."""
     choosable = len(study.candidates)
-    study, designs = with_designs(study, given)
+    whole, designs = with_designs(study, given)
     with study.document.at("design"):
-        if not len(study.candidates):
+        if not len(whole.candidates):
             raise InputError("there are no sites to choose from; add a [candidates] table")
         if study.settings.chance is not None and study.settings.criterion in LOSSES:
             raise InputError('`chance` goes with the criterion "detection"')
-    travel = travel_of(study)
-    constraints = constraints_of(study, travel, choosable or None)
-    constraints, sample = with_sample(study, constraints) if choosable else (constraints, None)
-    invasion = invasion_of(study, run)
-    objective, sampled = objective_of(study, invasion)
+    travel = travel_of(whole)
+    constraints = constraints_of(whole, travel, choosable or None)
+    constraints, sample = with_sample(whole, constraints) if choosable else (constraints, None)
+    setup = setup_of(study, run, whole.visits)
+    study = on_cells_of(whole, setup.invasion)
+    objective, sampled = objective_of(study, setup.invasion)
     forward = objective.name == "detection-area"
     # Nothing is estimated, so no site has information; the search takes only their ids from it.
     ids = study.candidates.ids
@@ -64,11 +64,10 @@ def detection_choice(
     return DetectionChoice(
         *(study, run, nothing, nothing, Criterion("D"), constraints, travel, choosable, designs),
         sample=sample,
-        invasion=invasion,
         objective=objective,
         sampled=sampled,
-        judges=judges_of(study, invasion, study.visits, forward=forward),
-    )
+        judge=Judge(setup.misses(study, study.visits, forward=forward), with_areas=forward),
+    ).damped()
 
 
 @comparison_of.register
@@ -82,6 +81,11 @@ class DetectionComparison(Comparison):
     choice: DetectionChoice
     # The front asks about a few moves at a time, which costs this objective the most per move.
     front_effort = 0.2
+
+    def efficiency(self, indices: Indices) -> float:
+        """That of the search, which is quick. `finish` puts that of individuals in its place."""
+        aim = self.choice.aim
+        return float(np.exp(aim.exact(indices) - aim.exact(self.indices)))
 
     def _risk(self) -> Floats:
         choice = self.choice
@@ -108,42 +112,24 @@ class DetectionComparison(Comparison):
         replacements = self.replacements() if best else {}
         return Options(information=self.choice.aim.gains(self.indices), replacements=replacements)
 
-    def refined(self) -> tuple[str, dict[str, Any]]:
-        choice = self.choice
-        model = choice.invasion.model
-        population: Any = model.population
-        finer = replace(population, landscape=population.landscape.refined())
-        study = replace(choice.study, model=replace(model, population=finer))
-        invasion = invasion_of(study, Run(workers=choice.run.workers))
-        judges = judges_of(study, invasion, study.visits, forward=bool(choice.judges[0].sampled))
-        refined = replace(choice, study=study, invasion=invasion, judges=judges, _outcomes={})
-        coarse, fine = (each.outcomes([self.indices])[0].chance for each in (choice, refined))
-        text = f"At half the cell size the chance of a catch is {percent(fine.value)}"
-        if abs(fine.value - coarse.value) > MATERIAL_GAP + 2 * np.hypot(fine.error, coarse.error):
-            warn(f"the grid is too coarse. {text}, not {percent(coarse.value)}", Cause.COARSE)
-        return f"{text}.", {"refined": {"chance": fine.value}}
-
     def finish(self, plan: Plan, best: Design | None) -> Plan:
         choice = self.choice
+        misses = choice.judge.misses
         designs = plan.compared
         outcomes = choice.outcomes([self._indices(design) for design in designs])
-        own = outcomes[0]
-        judged = [
-            replace(design, efficiency=self._share(outcome, own))
-            for design, outcome in zip(designs[1:], outcomes[1:], strict=True)
-        ]
+        judged = self._judged(designs[1:])
+        cloud = plan.cloud
+        for searched, rival in zip(designs[1:], judged, strict=True):
+            if rival.name == "random" and cloud is not None and searched.efficiency:
+                cloud = cloud * (1, (rival.efficiency or 0) / searched.efficiency)
+        front = self._front(plan.pareto, judged) if plan.pareto else ()
         optimum = judged.pop(0) if plan.optimum else None
-        plan = replace(plan, rivals=judged, optimum=optimum)
+        plan = replace(plan, rivals=judged, optimum=optimum, pareto=front, cloud=cloud)
         wanted = choice.study.settings.chance
-        if wanted and best and not plan.optimum and own.chance.value < wanted and choice.sampled:
-            warn(
-                f"on fresh arrivals the chance is {percent(own.chance.value)}, short of the "
-                f"{percent(wanted)} asked for; raise `samples`, or ask for a little more"
-            )
         detection = Detection(
             plan=plan,
             outcomes=dict(zip((design.name for design in designs), outcomes, strict=True)),
-            rounds=rounds_of(choice.invasion, choice.study.visits),
+            rounds=choice.judge.rounds,
             risk=self._risk(),
             curve=self._curve() if best else None,
             cost=choice.cost(self.indices),
@@ -152,14 +138,39 @@ class DetectionComparison(Comparison):
             needed=self._needed(plan),
             foci=choice.invasion.introduction.foci,
             searched_on=choice.sampled,
-            judged_on=sum(each.sampled for each in choice.judges),
+            judged_on=sum(each.sampled for each in misses.draws),
         )
-        return plan.with_parts(detection, self._founders(own))
+        amount = choice.invasion.introduction.founders(choice.study.values)
+        return plan.with_parts(detection, Founders.of(misses, amount, outcomes[0].chance.value))
 
-    def _share(self, outcome: Outcome, own: Outcome) -> float | None:
-        theirs, ours = (self.choice.estimate(each).value for each in (outcome, own))
-        above, below = (ours, theirs) if self.choice.aim.name in LOSSES else (theirs, ours)
-        return above / below if below else None
+    def _judged(self, designs: Sequence[Alternative]) -> list[Alternative]:
+        """The `designs` with their efficiencies for individuals."""
+        indices = [self._indices(design) for design in designs]
+        self.choice.values(indices)  # together, since they share the work on each draw
+        return [
+            replace(design, efficiency=Comparison.efficiency(self, own))
+            for design, own in zip(designs, indices, strict=True)
+        ]
+
+    def _front(self, found: Sequence[Alternative], rivals: list[Alternative]) -> list[Alternative]:
+        """The points that none beats, among those `found` and the `rivals` that are allowed."""
+        choice = self.choice
+        settings = choice.study.settings
+        shares = [point.efficiency or 0.0 for point in found]
+        kept = np.searchsorted(shares, np.linspace(shares[0], shares[-1], _FRONT_POINTS))
+        if len(found) > _FRONT_POINTS:
+            found = [found[place] for place in np.unique(kept.clip(max=len(found) - 1))]
+        points = self._judged(found)
+        for rival in rivals:
+            own = self._indices(rival)
+            fits = len(own) == len(self.indices) or (settings.sites is None and settings.budget)
+            if fits and rival.tours and not (choice.is_own(own) or choice.violations(own)):
+                points.append(replace(rival, name="", covariance=None))
+        front: list[Alternative] = []
+        for point in sorted(points, key=lambda p: (p.tour_length or 0, -(p.efficiency or 0))):
+            if not front or (point.efficiency or 0) > (front[-1].efficiency or 0):
+                front.append(point)
+        return front
 
     def _needed(self, plan: Plan) -> float | None:
         """The least cost found for the `chance` that the study asks for; None if it is not met."""
@@ -182,18 +193,18 @@ class DetectionComparison(Comparison):
         rules = feasible_rules(constraints, choice.aim.candidates, None)
         pick = Exchange(choice.aim, rules).greedy()
         design = rules.fixed
-        points = []
-        while True:
-            points.append((choice.cost(design), choice.aim.value(choice.aim.score(design))))
-            far_enough = points[-1][0] >= _CURVE_REACH * choice.cost(self.indices)
-            allowed = rules.can_add(design)
-            if not allowed.any() or (far_enough and len(design) >= _SHORTEST_CURVE):
-                return np.array(points)
-            design = np.append(design, pick(design, allowed))
-
-    def _founders(self, own: Outcome) -> FewFounders:
-        study = self.choice.study
-        invasion = self.choice.invasion
-        made = study.visits.take(rows_at(study.visits, self.indices))
-        chance = warn_of_founders(study, invasion, made, own.chance.value)
-        return FewFounders(invasion.introduction.founders(study.values), chance)
+        designs = [design]
+        while (allowed := rules.can_add(design)).any():
+            far_enough = choice.cost(design) >= _CURVE_REACH * choice.cost(self.indices)
+            if far_enough and len(design) >= _SHORTEST_CURVE:
+                break
+            designs.append(design := np.append(design, pick(design, allowed)))
+        # The search's values are bent to pass through those of individuals.
+        scores = np.array([choice.aim.value(choice.aim.score(each)) for each in designs])
+        sizes = np.unique(np.rint((len(designs) - 1) * np.linspace(0, 1, _JUDGED_SIZES + 1) ** 1.5))
+        sizes = sizes.astype(np.intp)
+        judged = choice.values([designs[size] for size in sizes])
+        order = np.argsort(scores[sizes])
+        values = np.interp(scores, scores[sizes][order], judged[order])
+        values[sizes] = judged
+        return np.c_[[choice.cost(each) for each in designs], values]

@@ -2,17 +2,27 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from .....models.arrivals.hazards import Invasion
 from .....models.arrivals.introduction import Scenarios, every_scenario, sample_of
-from .....models.interface import Visits
+from .....models.arrivals.misses import Method, Misses, method_of
+from .....models.arrivals.refinement import (
+    FORWARD_SOLVES,
+    Refinement,
+    refined,
+    resolved,
+    typical_traps,
+)
+from .....models.fitting.regridding import moving_population, on_landscape
+from .....models.interface import Values, Visits
 from .....models.survey import SurveyModel
 from .....solvers.runtime.doubts import Cause
 from .....solvers.runtime.errors import InputError, warn
 from ...study_data import Run, SomeStudy, StudyData
+from ..draws import with_default_draws
 
 # Each use of the study's seed has its own stream of random numbers.
 SEARCH_STREAM = 2
@@ -20,6 +30,10 @@ FRESH_STREAM = 3
 CHECK_STREAM = 4
 SOURCE_STREAM = 5
 _ARRIVAL_STREAM = 6
+# So many draws give the mean chance over the ranges to within about a point.
+_DRAWS = 32
+# The grid is tried on so many traps, where the study does not say how many it has.
+_TYPICAL_TRAPS = 16
 
 
 def invasion_of(study: StudyData, run: Run) -> Invasion:
@@ -44,18 +58,71 @@ def are_few(invasion: Invasion, every: Sequence[Scenarios]) -> bool:
     return sum(map(len, every)) <= 2 * invasion.introduction.samples
 
 
-def judges_of(
-    study: StudyData, invasion: Invasion, visits: Visits, *, forward: bool = False
-) -> list[Scenarios]:
-    """All the scenarios, or else a sample that no search has seen.
+def with_ranges_drawn(study: StudyData, run: Run, count: int = _DRAWS) -> StudyData:
+    """The study with draws from its ranges, unless it states its own `draws`."""
+    return with_default_draws(study, run, with_likeliest_arrival(study).model, count)
 
-    With `forward`, each is to be solved on its own even where there is an adjoint.
+
+def on_cells_of(study: StudyData, invasion: Invasion) -> StudyData:
+    """The study on the cells of an `invasion`, so that its maps are on them too."""
+    landscape = invasion.model.population.landscape
+    return replace(study, model=on_landscape(study.model, landscape), landscape=landscape)
+
+
+class Setup(NamedTuple):
+    """How a study's chances are worked out: by what `method`, and on what `grid`."""
+
+    method: Method
+    grid: Refinement
+    has_adjoint: bool
+
+    @property
+    def invasion(self) -> Invasion:
+        return self.grid.invasion
+
+    def misses(
+        self, study: StudyData, visits: Visits, *, forward: bool = False, season: int = 0
+    ) -> Misses:
+        """What the `visits` miss: in all scenarios, or else in a sample that no search has seen.
+
+        With `forward`, each is to be solved on its own too. Each `season` has its own individuals.
+        """
+        invasion = self.invasion
+        draws = scenarios_of(study, invasion)
+        seed = [study.settings.seed, FRESH_STREAM]
+        simulated = self.method == "simulation"
+        if simulated or not (are_few(invasion, draws) or (self.has_adjoint and not forward)):
+            draws = sample_of(draws, invasion.introduction.samples, seed, even=False)
+        if simulated:
+            draws = [each.one_by_one([*seed, season, k]) for k, each in enumerate(draws)]
+        return Misses(invasion, draws, visits, self.method, self.grid.halvings, self.grid.stretch)
+
+
+def setup_of(study: StudyData, run: Run, visits: Visits) -> Setup:
+    """The method and the grid for these `visits`.
+
+    The study's own candidates settle the grid, where it has any, so that all verbs agree.
     """
-    every = scenarios_of(study, invasion)
-    if are_few(invasion, every) or (invasion.is_exact(visits) and not forward):
-        return every
-    seed = [study.settings.seed, FRESH_STREAM]
-    return sample_of(every, invasion.introduction.samples, seed, even=False)
+    invasion = invasion_of(study, run)
+    draws = study.draws or [study.values]
+    values = typical_values(study)
+    with study.document.at("introduction"):
+        method = method_of(invasion, draws, visits)
+    has_adjoint = invasion.is_exact(visits)
+    if not (study.settings.refine and moving_population(invasion.model, values)):
+        return Setup(method, Refinement(invasion), has_adjoint)
+    planned = study.visits if len(study.visits) else visits
+    with study.document.at(""):
+        solves = len(draws) if has_adjoint else FORWARD_SOLVES
+        invasion = resolved(invasion, values, planned.end.max(), solves)
+        traps = typical_traps(invasion, values, planned, study.settings.sites or _TYPICAL_TRAPS)
+        return Setup(method, refined(invasion, values, traps, method, len(draws)), has_adjoint)
+
+
+def typical_values(study: StudyData) -> Values:
+    """Each parameter's median over the draws, or else its best guess."""
+    draws = study.draws or [study.values]
+    return {name: float(np.median([draw[name] for draw in draws])) for name in draws[0]}
 
 
 def with_random_arrival(study: SomeStudy, seed: int) -> SomeStudy:

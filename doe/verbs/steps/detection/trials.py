@@ -2,24 +2,22 @@
 
 import time
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
-from .....models.arrivals.hazards import Invasion
-from .....models.arrivals.introduction import Scenarios
-from .....models.arrivals.outcome import outcomes_of
-from .....models.interface import Values, Visits
+from .....models.arrivals.individuals import simulated_means
+from .....models.arrivals.misses import on_halved_cells
+from .....models.arrivals.outcome import Judge
+from .....models.interface import Visits
 from .....models.readers.observations import Observations, pooled
-from .....models.survey import SurveyModel
-from .....solvers.grid import Flags, Floats, Indices
+from .....solvers.grid import Flags, Indices
 from .....solvers.runtime.errors import InputError, collected_warnings, did_you_mean, warn
 from ....outputs.detection.check import ArrivalCheck, Trapping
 from ....results.plan import Survey
 from ...settings.fits import CheckTable
 from ...settings.source import PathLike
 from ...study_data import Run, StudyData, settings_of
-from .invasion import CHECK_STREAM, invasion_of, judges_of, scenarios_of
+from .invasion import CHECK_STREAM, Setup, scenarios_of, setup_of, with_ranges_drawn
 
 # A share is then known to within about 0.03.
 _ARRIVALS = 1000
@@ -43,19 +41,18 @@ def check_arrivals(
                 raise InputError(
                     f"unknown parameter {name!r}{did_you_mean(name, study.parameters)}"
                 )
-        study = replace(study, draws=[{**d, **trial.truth} for d in study.draws or [study.values]])
-        invasion = invasion_of(study, run)
+        draws = with_ranges_drawn(study, run).draws or [study.values]
+        study = replace(study, draws=[{**draw, **trial.truth} for draw in draws])
         designs = {"this design": trial.visits, **trial.rivals}
         visits, owner = _together(list(designs.values()))
-        rng = np.random.default_rng([seed, CHECK_STREAM])
+        setup = setup_of(study, run, visits)
         with study.document.at("check"):
-            caught = _caught(invasion, scenarios_of(study, invasion), visits, count, rng)
-            judges = judges_of(study, invasion, visits)
+            caught = _caught(study, setup, visits, count, [seed, CHECK_STREAM])
             rows = [np.flatnonzero(owner == place) for place in range(len(designs))]
-            promised = outcomes_of(invasion, judges, visits, rows)
+            promised = Judge(setup.misses(study, visits)).chances(rows)
         trappings = {
-            name: Trapping(outcome.chance, int(caught[:, own].any(axis=1).sum()), count)
-            for name, outcome, own in zip(designs, promised, rows, strict=True)
+            name: Trapping(chance, int(caught[:, own].any(axis=1).sum()), count)
+            for name, chance, own in zip(designs, promised, rows, strict=True)
         }
         if abs(trappings["this design"].surprise) > _SURPRISING:
             warn("the simulated arrivals were not caught as often as the design promises")
@@ -76,29 +73,28 @@ def _together(designs: list[Visits]) -> tuple[Visits, Indices]:
     return pooled(sheets).visits, np.arange(len(designs)).repeat([len(each) for each in designs])
 
 
-def _caught(
-    invasion: Invasion, every: list[Scenarios], visits: Visits, count: int, rng: np.random.Generator
-) -> Flags:
+def _caught(study: StudyData, setup: Setup, visits: Visits, count: int, seed: list[int]) -> Flags:
     """Whether each of the `visits` (columns) catches any, in each of `count` invasions."""
+    rng = np.random.default_rng(seed)
+    every = scenarios_of(study, setup.invasion)
+    invasion = on_halved_cells(setup.invasion, setup.grid.halvings)
+    grid, fine = (each.model.population.landscape.grid for each in (setup.invasion, invasion))
     families = invasion.model.families(visits)
     foci = invasion.introduction.foci
     caught = []
-    shares = np.full(len(every), 1 / len(every))
-    for scenarios, invasions in zip(every, rng.multinomial(count, shares), strict=True):
+    for draw, invasions in enumerate(rng.multinomial(count, np.full(len(every), 1 / len(every)))):
         if not invasions:
             continue
-        values = scenarios.values
-        drawn = scenarios.sample(invasions * foci, rng, even=False)
-        means = np.array(list(invasion.each(drawn, partial(_means, visits))))
-        hits = np.rint(drawn.weight * drawn.sampled).astype(np.intp)
-        for arrivals in rng.permutation(np.arange(len(drawn)).repeat(hits)).reshape(-1, foci):
-            flags = np.zeros(len(visits), bool)
+        drawn = every[draw].sample(invasions * foci, rng, even=False).one_by_one([*seed, draw])
+        places = np.divmod(drawn.cell, grid.columns) + rng.random((2, len(drawn)))
+        row, column = (places.T * np.divide(fine.shape, grid.shape)).T.astype(np.intp)
+        drawn = replace(drawn, cell=row * fine.columns + column)
+        flags = np.zeros((len(drawn), len(visits)), bool)
+        for own, means in zip(flags, simulated_means(invasion, drawn, visits), strict=True):
             for family, rows in families:
-                mean = means[np.ix_(arrivals, rows)].clip(max=_SURE_MEAN)
-                flags[rows] = family.simulate(mean, values, rng).any(axis=0)
-            caught.append(flags)
-    return np.array(caught)
-
-
-def _means(visits: Visits, model: SurveyModel, values: Values) -> Floats:
-    return model.predict(values, visits).mean
+                mean = (setup.grid.stretch * means[rows]).clip(
+                    max=min(_SURE_MEAN, family.limits[1])
+                )
+                own[rows] = family.simulate(mean, drawn.values, rng) > 0
+        caught.append(rng.permutation(flags).reshape(invasions, foci, -1).any(axis=1))
+    return np.concatenate(caught)
