@@ -58,8 +58,12 @@ def main() -> None:
 @click.option(
     "--map", "maps", type=_FILE, multiple=True, metavar="FILE", help="A raster or an outline."
 )
+@click.option("--band", multiple=True, help="A band of a map that has several, by number or name.")
+@click.option("--variable", multiple=True, help="A variable of a NetCDF map that has several.")
 @reported
-def init(words: tuple[str, ...], maps: tuple[Path, ...]) -> str:
+def init(
+    words: tuple[str, ...], maps: tuple[Path, ...], band: tuple[str, ...], variable: tuple[str, ...]
+) -> str:
     """Write a commented study, to edit.
 
     With --map it is on your own maps: fieldplan init --map height.tif cover.tif DIR. Otherwise it
@@ -71,7 +75,10 @@ def init(words: tuple[str, ...], maps: tuple[Path, ...]) -> str:
         raise Refusal(f"expected an example's name and a folder; found {' '.join(words)}")
     _require_folder(Path(folder))
     if maps:
-        path = doe.write_starter([*maps, *others], folder)
+        bands = [int(each) if each.isdecimal() else each for each in band]
+        path = doe.write_starter([*maps, *others], folder, bands=bands, variables=variable)
+    elif band or variable:
+        raise Refusal("--band and --variable choose among the layers of a --map")
     else:
         path = cases.write_example(others[0] if others else "carabid", folder)
     command = f"fieldplan design {_typed(path)} --out {_typed(path.parent / 'plan')}"

@@ -1,5 +1,7 @@
 """The classes of the map at each site, as people know them."""
 
+import math
+
 from ..solvers.expression import symbol
 from .landscape import Landscape
 from .sites import Sites
@@ -15,5 +17,5 @@ def habitats_at(sites: Sites, landscape: Landscape | None) -> dict[str, list[str
         legend = landscape.legend(name)
         if name in landscape.classes or legend.names:
             codes = at_sites(symbol(name), sites, landscape, frozenset([name]))[name]
-            habitats[name] = list(map(legend.label, codes.tolist()))
+            habitats[name] = ["" if math.isnan(k) else legend.label(k) for k in codes.tolist()]
     return habitats

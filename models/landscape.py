@@ -1,6 +1,6 @@
 """A map: layers on one grid, and the cells that belong to the study."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -82,7 +82,7 @@ class LayerSeries:
 
 @dataclass(frozen=True, eq=False)
 class Landscape:
-    """Named layers on one grid. A cell where any layer is NaN is outside the study.
+    """Named layers on one grid. A cell where a layer is NaN is outside the study.
 
     Parameters
     ----------
@@ -101,6 +101,10 @@ class Landscape:
         What was done to the user's maps to get here, in plain words, for the report.
     legends
         The names and colours of the classes, for the layers that have any.
+    auxiliary
+        The layers that the model does not use. The population may occupy their gaps.
+    closed
+        The centres (cells, 2) of the cells that were closed because a thin barrier crosses them.
 
     Raises
     ------
@@ -120,6 +124,8 @@ class Landscape:
     classes: frozenset[str] = frozenset()
     notes: tuple[str, ...] = field(default=(), compare=False)
     legends: Mapping[str, Legend] = field(default_factory=dict, kw_only=True)
+    auxiliary: frozenset[str] = field(default=frozenset(), kw_only=True)
+    closed: Floats | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         layers = {
@@ -135,16 +141,38 @@ class Landscape:
         for what, shape in shapes.items():
             if shape != self.grid.shape:
                 raise InputError(f"{what} has shape {shape}; expected {self.grid.shape}")
-        if not self.inside.any():
+        if not self.mapped.any():
             raise InputError("no cell lies inside the boundary and has data in every layer")
 
     @cached_property
     def inside(self) -> Flags:
         """True for the cells that the population can occupy."""
+        return self._covered_by(self.layers.keys() - self.auxiliary)
+
+    @cached_property
+    def mapped(self) -> Flags:
+        """True for the cells inside where the `auxiliary` layers have data too."""
+        return self._covered_by(self.layers)
+
+    def as_drawn(self) -> "Landscape":
+        """The area on which candidates are laid out.
+
+        Returns
+        -------
+        Landscape
+            Without the gaps of `auxiliary` layers, and with the cells that were `closed`.
+        """
+        if self.closed is None or self.boundary is None:
+            return replace(self, auxiliary=frozenset()) if self.auxiliary else self
+        boundary = self.boundary.copy()
+        boundary[self.grid.cell_of(*self.closed.T)] = True
+        return replace(self, boundary=boundary, auxiliary=frozenset(), closed=None)
+
+    def _covered_by(self, names: Iterable[str]) -> Flags:
         inside = np.ones(self.grid.shape, bool)
         if self.boundary is not None:
             inside &= self.boundary
-        for layer in self.layers.values():
+        for layer in (self.layers[name] for name in names):
             maps = layer.maps if isinstance(layer, LayerSeries) else layer[None]
             inside &= np.isfinite(maps).all(axis=0)
         return inside

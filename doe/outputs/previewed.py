@@ -159,7 +159,8 @@ class PreviewResult(Setting, Result):
         top = float(np.nanmax(alike))
         picture = scene.shaded(land, shown.values, "", INFORMATION_RAMP, _SIDE, (0, top))
         total = float(np.nansum(shown.values)) * land.grid.cell_area
-        return self._panel([picture], f"{shown.title}: {number(total)} in all")
+        amount = "" if shown.label == "mean" else f": {number(total)} in all"
+        return self._panel([picture], f"{shown.title}{amount}")
 
     def _add_counts(self, report: Report, visits: Visits, means: Floats) -> None:
         report.heading("What the samplers would see")
@@ -195,7 +196,7 @@ def _panels(panels: Sequence[Markup]) -> Markup:
 
 def _contents(land: Landscape, name: str) -> dict[str, Any]:
     """A layer's range, and for classes the share of each."""
-    cells = land.layer(name)[land.inside]
+    cells = land.layer(name)[land.inside & np.isfinite(land.layer(name))]
     facts: dict[str, Any] = {"least": cells.min(), "greatest": cells.max()}
     codes, counts = np.unique(cells, return_counts=True)
     names = land.legend(name).names

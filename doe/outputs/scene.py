@@ -47,7 +47,7 @@ def shares_of_best(information: Floats) -> Floats:
 def layers_to_show(landscape: Landscape) -> list[str]:
     """The layers that vary over the map, those with classes first."""
     names = sorted(landscape.layers, key=lambda name: not _has_classes(landscape, name))
-    return [name for name in names if np.ptp(landscape.layer(name)[landscape.inside]) > 0]
+    return [name for name in names if np.ptp(landscape.layer(name)[landscape.mapped]) > 0]
 
 
 def _has_classes(landscape: Landscape, layer: str) -> bool:
@@ -64,20 +64,21 @@ def ground(
     """
     if landscape is None:
         return []
-    inside = _thinned(landscape.inside, side)
     if layer is None and not bare:
         layer = next(iter(layers_to_show(landscape)), None)
     if layer is None:
+        inside = _thinned(landscape.inside, side)
         return [Picture(inside.astype(np.uint8), [PLAIN_GROUND], landscape.grid.bounds)]
     if layer not in landscape.layers:
         raise InputError(f"no layer is named {layer!r}{did_you_mean(layer, landscape.layers)}")
     values = landscape.layer(layer)
-    codes = np.unique(values[landscape.inside])
+    known = landscape.inside & np.isfinite(values)
+    codes = np.unique(values[known])
     few = len(codes) <= len(CLASS_COLOURS)
     named = _has_classes(landscape, layer) and len(codes) <= MOST_CLASSES
     if not (named or (few and (codes == codes.round()).all())):
         return [shaded(landscape, values, layer, BACKGROUND_RAMP, side)]
-    pixels = np.where(inside, np.searchsorted(codes, _thinned(values, side)) + 1, 0)
+    pixels = np.where(_thinned(known, side), np.searchsorted(codes, _thinned(values, side)) + 1, 0)
     legend = landscape.legend(layer)
     colours = [
         legend.colours.get(code, CLASS_COLOURS[i % len(CLASS_COLOURS)])

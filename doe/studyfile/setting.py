@@ -1,18 +1,38 @@
 """The parts of a study that every kind of model shares: time, map and parameters."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
+
+import numpy as np
 
 from ...models.landscape import Landscape
 from ...models.parameters import Parameter
 from ...models.readers.dates import Calendar
 from ...models.readers.landscape import read_landscape
 from ...models.readers.layers import Layer
-from ...solvers.formula import check_name
-from ...solvers.runtime.errors import InputError
+from ...solvers.expression import ZERO, in_order
+from ...solvers.formula import check_name, parse
+from ...solvers.runtime.doubts import Cause
+from ...solvers.runtime.errors import InputError, warn
 from ..verbs.settings.fields import is_number
 from ..verbs.settings.maps import layer_of
 from .document import Document
 from .schema import LandscapeTable, ParameterTable, TimeTable
+
+# The guesses of `init --map`, by which its study is known until they are changed.
+PLACEHOLDER_DENSITY = {"value": 5, "min": 2, "max": 12, "prior": "log-uniform"}
+PLACEHOLDER_GROWTH = {"value": 0.003, "min": -0.005, "max": 0.01}
+
+_NO_FORMULAS = {
+    "title",
+    "landscape",
+    "file",
+    "columns",
+    "kind",
+    "family",
+    "exclude_area",
+    "barriers",
+}
+_LOGISTICS = {"candidates", "design", "travel"}
 
 
 def calendar_of(document: Document) -> Calendar | None:
@@ -38,12 +58,14 @@ def landscape_of(
         layers[name] = layer_of(document, layer, f"landscape.layers.{name}")
     boundary = table.boundary and layer_of(document, table.boundary, "landscape.boundary")
     exclude = [layer_of(document, area, "landscape.exclude") for area in table.exclude]
-    tables = document.value("model.by_class")
-    entries = tables.values() if isinstance(tables, dict) else ()
-    coded = [*classes, document.label("design.strata")]
-    coded += [entry.get("layer") for entry in entries if isinstance(entry, dict)]
+    every = _uses(document.data, "")
+    coded = {*classes, *(name for name, use in every if use == "classes")}
+    modelled = {*classes, *dict(_uses(document.data, "", _LOGISTICS))}
+    is_bounded = boundary or table.extent or modelled & layers.keys()
+    # With nothing else to outline the area, a layer that has no other use is there to do so.
+    idle = [name for name in layers if name not in {*dict(every), *classes}]
     with document.at("landscape"):
-        return read_landscape(
+        landscape = read_landscape(
             layers,
             boundary=boundary,
             exclude=exclude or None,
@@ -52,7 +74,61 @@ def landscape_of(
             extent=table.extent,
             classes=[name for name in layers if name in coded],
             calendar=calendar,
+            kinds={
+                name: "quantity" if (name, "amount") in every else "class"
+                for name in layers
+                if not {(name, "amount"), (name, "code")} <= every
+            },
+            auxiliary=layers.keys() - modelled - {*([] if is_bounded else idle)},
+            barriers=_moves(document.value("model")) or _moves(document.value("rival")),
         )
+    for name in idle:
+        if np.isnan(landscape.layer(name)[landscape.inside]).any():
+            warn(
+                f"no formula uses the layer {name!r}, so the population may live in its gaps; if "
+                "it cannot, use the layer in [model], or give a `boundary`.",
+                Cause.IGNORED_INPUT,
+            )
+    return landscape
+
+
+def _uses(given: object, key: str, skip: Collection[str] = ()) -> set[tuple[str, str]]:
+    """Each name in the formulas of a part of a study, with the way in which it is used.
+
+    It names a layer of "classes", or is compared with a "code", meets another "test", or counts as
+    an "amount". The parts are not checked yet, so whatever reads as a formula is taken for one.
+    """
+    if key in _NO_FORMULAS or key in skip:
+        return set()
+    if isinstance(given, Mapping):
+        return set().union(*(_uses(part, name, skip) for name, part in given.items()))
+    if isinstance(given, list):
+        return set().union(*(_uses(part, key, skip) for part in given))
+    if not isinstance(given, str):
+        return set()
+    if key in ("layer", "strata"):
+        return {(given, "classes")}
+    try:
+        root = parse(given)
+    except InputError:
+        return set()
+    uses = {(root.leaf, "test" if key == "exclude" else "amount")} if root.op == "name" else set()
+    for node in in_order([root]):
+        is_code = node.op == "eq" and ZERO not in node.args
+        for place, part in enumerate(node.args):
+            is_test = node.op in ("eq", "lt", "le") or (node.op, place) == ("where", 0)
+            if part.op == "name":
+                uses.add((part.leaf, "code" if is_code else "test" if is_test else "amount"))
+    return uses
+
+
+def _moves(model: object) -> bool:
+    """Whether a `[model]` table, or a state in it, lets the population move."""
+    if not isinstance(model, dict):
+        return False
+    is_usual = model.get("kind", "reaction-diffusion") == "reaction-diffusion"
+    moves = any(model.get(key) for key in ("diffusion", "drift", "movement"))
+    return moves or not is_usual or any(map(_moves, model.values()))
 
 
 def parameters_of(
@@ -73,4 +149,10 @@ def parameters_of(
         table = document.check(ParameterTable, given, f"{key}.{name}")
         with document.at(f"{key}.{name}"):
             parameters[name] = Parameter(**table.model_dump())
+    entries = list(document.value(key, {}).values())
+    if PLACEHOLDER_GROWTH in entries and PLACEHOLDER_DENSITY in entries:
+        warn(
+            "this is the starter study of `fieldplan init --map`, and its biology is a "
+            "placeholder; put your own species' values in [parameters], and check [model]."
+        )
     return parameters

@@ -9,22 +9,26 @@ import re
 import string
 import unicodedata
 import warnings
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
 from ...models.landscape import Landscape
+from ...models.readers.bands import Bands
 from ...models.readers.containers import means_raster
 from ...models.readers.crs import crs_name, length_unit, parse_crs
 from ...models.readers.landscape import read_landscape
 from ...models.readers.layers import Layer
+from ...models.readers.rasters import bands_in, could_be_classes, open_rasters
 from ...models.readers.text import PathLike, local_file
 from ...models.readers.vectors import is_vector
 from ...solvers.formula import FUNCTIONS
 from ...solvers.runtime.errors import FieldplanWarning, InputError
 from ..outputs.files import write_text
+from .setting import PLACEHOLDER_DENSITY, PLACEHOLDER_GROWTH
 
 # The grid is fine enough to show the land, and coarse enough to design on in seconds.
 _MOST_CELLS = 30_000
@@ -36,8 +40,9 @@ _MOST_CODES = 32
 _OWN_CLASSES = 4
 _LEAST_SHARE = 0.05
 _MOST_QUANTITIES = 3
-_SEASON = 90  # days
-_SPREAD = 3  # cells that a typical animal moves in a season, along each axis
+_FEWEST_COUNTS = 6
+_BLANKS = (0, 255)  # what programs write around a map
+_BACKGROUND = re.compile(r"unclassified|background|no.?data|none|fill|outside.*", re.IGNORECASE)
 _WATER = re.compile(
     r"((open|inland|permanent|surface) )?(water( ?bod(y|ies))?|lakes?|sea( and ocean)?|ocean)"
     r"|eau|wasser|agua",
@@ -88,7 +93,13 @@ class _Draft:
         return name
 
 
-def write_starter(maps: Sequence[PathLike], folder: PathLike) -> Path:
+def write_starter(
+    maps: Sequence[PathLike],
+    folder: PathLike,
+    *,
+    bands: Sequence[int | str] = (),
+    variables: Sequence[str] = (),
+) -> Path:
     """Write a commented study on your own maps, with values on their scale.
 
     Parameters
@@ -98,6 +109,8 @@ def write_starter(maps: Sequence[PathLike], folder: PathLike) -> Path:
         refers to them where they are.
     folder
         Where to write study.toml.
+    bands, variables
+        Which to take from the rasters that have several; each becomes a layer.
 
     Returns
     -------
@@ -111,10 +124,23 @@ def write_starter(maps: Sequence[PathLike], folder: PathLike) -> Path:
     """
     files = [local_file(each) for each in dict.fromkeys(maps)]
     outlines = [each for each in files if is_vector(each) and not means_raster(each, Layer(each))]
+    if len(outlines) > 1:
+        raise InputError("found several outlines; give one, and list the others under `exclude`")
     draft = _Draft()
-    rasters = {draft.name(each.stem): each for each in files if each not in outlines}
-    with warnings.catch_warnings():  # the study settles what these would ask
+    with warnings.catch_warnings():  # the study gives these again
         warnings.filterwarnings("ignore", category=FieldplanWarning)
+        chosen = [
+            _settled(layer)
+            for file in files
+            if file not in outlines
+            for layer in _layers_in(file, bands, variables)
+        ]
+        taken = {each for layer in chosen for each in (layer.band, layer.variable)}
+        for unused in (each for each in (*bands, *variables) if each not in taken):
+            raise InputError(
+                f"no map has a choice of bands or variables with {unused!r} among them"
+            )
+        rasters = {draft.name(_title(layer)): layer for layer in chosen}
         land = read_landscape(rasters, boundary=outlines or None, most_cells=_MOST_CELLS)
     path = Path(folder) / "study.toml"
     text = _study_text(land, rasters, outlines, draft, path.parent)
@@ -123,19 +149,89 @@ def write_starter(maps: Sequence[PathLike], folder: PathLike) -> Path:
     return write_text(path, text)
 
 
+def _layers_in(file: Path, bands: Sequence[int | str], variables: Sequence[str]) -> list[Layer]:
+    """A layer for each of the wanted variables and bands that a file has, or for its only map."""
+    layers = []
+    with ExitStack() as stack:
+        parts: dict[str | None, Bands] = {}
+        problems = []
+        for variable in (*variables, None):
+            try:
+                if variable or not parts:
+                    parts[variable] = bands_in(file, Layer(file, variable=variable), stack)
+            except InputError as error:
+                problems.append(str(error).replace("as `variable`", "with --variable"))
+        if not parts:
+            raise InputError(problems[0])
+        for variable, part in parts.items():
+            known = [*range(1, len(part.bands) + 1), *(band.title for band in part.bands)]
+            wanted = [band for band in bands if band in known] if len(part.bands) > 1 else [None]
+            if not wanted:
+                raise InputError(f"{file}: found {len(part.bands)} bands; choose with --band")
+            layers += [Layer(file, variable=variable, band=band) for band in wanted]
+    return layers
+
+
+def _settled(layer: Layer) -> Layer:
+    """The layer with its kind, and with the codes of its background as no data."""
+    with ExitStack() as stack:
+        (raster,) = open_rasters(layer.files[0], layer, stack, [])
+        names = raster.legend().names
+        codes, counts = np.unique(raster.sample(), return_counts=True)
+        is_few = could_be_classes(codes, named=False) and len(codes) <= _MOST_CODES
+        if not (
+            could_be_classes(codes, named=True)
+            if names
+            else is_few and not _are_counts(codes, counts)
+        ):
+            return replace(layer, kind="quantity")
+        rows, columns = map(range, raster.shape)
+        sides = (rows[:1], columns), (rows[-1:], columns), (rows, columns[:1]), (rows, columns[-1:])
+        rim = np.concatenate([raster.read(*side).ravel() for side in sides])
+
+    def is_background(code: int) -> bool:
+        if code in names:
+            return bool(_BACKGROUND.fullmatch(names[code]))
+        if names:
+            return code in rim or code in _BLANKS
+        return code in _BLANKS and len(codes) > 2 and np.mean(rim == code) > 0.5
+
+    background = [code for code in codes.astype(int).tolist() if is_background(code)]
+    return replace(layer, kind="class", nodata=background if len(background) < len(codes) else [])
+
+
+def _are_counts(codes: np.ndarray, counts: np.ndarray) -> bool:
+    """Whether whole numbers run from 0 without a gap, and get steadily rarer as they grow."""
+    run = int((codes == np.arange(len(codes))).sum())
+    tail = counts[counts.argmax() : run]
+    return (
+        run >= _FEWEST_COUNTS
+        and len(tail) > 3
+        and bool((np.diff(tail) < np.sqrt(9 * tail[1:])).all())
+    )
+
+
+def _title(layer: Layer) -> str:
+    stem = layer.variable or Path(layer.files[0]).stem
+    return layer.band if isinstance(layer.band, str) else f"{stem} {layer.band or ''}"
+
+
 def _study_text(
-    land: Landscape, rasters: dict[str, Path], outlines: list[Path], draft: _Draft, folder: Path
+    land: Landscape, rasters: dict[str, Layer], outlines: list[Path], draft: _Draft, folder: Path
 ) -> str:
     grid = land.grid
-    classes = [name for name in land.layers if _holds_classes(land, name)]
+    classes = [name for name in land.layers if name in land.classes]
     varying = [name for name in land.layers if np.ptp(land.layer(name)[land.inside]) > 0]
     layers = []
-    for name, file in rasters.items():
-        kind = "class" if name in classes else "quantity"
-        layers.append(f'{name} = {{ file = {_quoted(file, folder)}, kind = "{kind}" }}')
+    for name, layer in rasters.items():
+        options = {key: vars(layer)[key] for key in ("variable", "band", "kind", "nodata")}
+        words = "".join(f", {key} = {_text(value)}" for key, value in options.items() if value)
+        layers.append(f"{name} = {{ file = {_quoted(Path(layer.files[0]), folder)}{words} }}")
         layers += _described(land, name, name in classes)
-    if len(outlines) > 1:
-        raise InputError("found several outlines; give one, and list the others under `exclude`")
+        if layer.nodata:
+            layers.append(
+                "#   `nodata` is the map's background. Take out any code that is a habitat."
+            )
     _add_densities(draft, land, next((name for name in classes if name in varying), None))
     quantities = [name for name in varying if name not in classes][:_MOST_QUANTITIES]
     columns = {name: land.layer(name) for name in quantities}
@@ -150,26 +246,21 @@ def _study_text(
     x, y = (np.median(side[land.inside]) for side in grid.centres())
     template = Path(__file__).with_name("templates") / "starter.toml"
     return string.Template(template.read_text("utf-8")).substitute(
-        title=_text(f"Survey of {[*outlines, *rasters.values()][0].stem}"),
+        title=_text(
+            f"Survey of {Path([*outlines, *(each.files[0] for each in rasters.values())][0]).stem}"
+        ),
         year=dt.date.today().year + 1,
         frame="\n".join(_frame(land, [_quoted(each, folder) for each in outlines])),
         layers="\n".join(layers),
         start=" * ".join(draft.factors),
         by_class="".join(f"{line}\n" for line in draft.by_class),
         parameters="\n".join(draft.parameters),
-        diffusion=_rounded((_SPREAD * cell) ** 2 / (2 * _SEASON)),
-        spread=f"{_rounded(_SPREAD * cell)} {_unit(land)}",
+        growth=_inline(PLACEHOLDER_GROWTH),
         spacing=f"{spacing:.10g}",
         exclude=draft.exclude,
         sites=min(sites, max(len(draft.parameters) + 1, inside // 4)),
         camp=f"{x:.7g}, {y:.7g}",
     )
-
-
-def _holds_classes(land: Landscape, name: str) -> bool:
-    codes = np.unique(land.layer(name)[land.inside])
-    is_whole = bool((codes == codes.round()).all())
-    return is_whole and (bool(land.legend(name).names) or len(codes) <= _MOST_CODES)
 
 
 def _frame(land: Landscape, outlines: Iterable[str]) -> list[str]:
@@ -207,7 +298,7 @@ def _described(land: Landscape, name: str, has_classes: bool) -> list[str]:
 
 def _add_densities(draft: _Draft, land: Landscape, layer: str | None) -> None:
     """A density to estimate for each common class, one for the rest, and none in water."""
-    guess = '{ value = 5, min = 2, max = 12, prior = "log-uniform" }'
+    guess = _inline(PLACEHOLDER_DENSITY)
     if layer is None:
         draft.factors.append("n")
         draft.parameters.append(f"n = {guess}")
@@ -255,8 +346,12 @@ def _unit(land: Landscape) -> str:
     return f"{length_unit(land.crs)[0]}s".replace("foots", "feet") if land.crs else "map units"
 
 
-def _text(words: str) -> str:
-    """A TOML string, which is written as a JSON one is."""
+def _inline(table: Mapping[str, object]) -> str:
+    return "{ " + ", ".join(f"{key} = {_text(value)}" for key, value in table.items()) + " }"
+
+
+def _text(words: object) -> str:
+    """A TOML string, number or list, which is written as a JSON one is."""
     return json.dumps(words, ensure_ascii=False)
 
 

@@ -57,7 +57,8 @@ def identify_study(study: StudyData, observations: Data) -> IdentifyResult:
             raise InputError("the rival is the GLM of [model.scheduling], so leave this key out")
         covariates = table.covariates
         if covariates is None:
-            covariates = ["x", "y", "t", *(n for n in land.layers if n not in land.classes)]
+            whole = [n for n in land.layers if np.isfinite(land.layer(n)[land.inside]).all()]
+            covariates = ["x", "y", "t", *(n for n in whole if n not in land.classes)]
         require_covariates(land, covariates)
     with document.at("forecast.times"):
         given = settings_of(study, ForecastTable, "forecast").times or ()

@@ -71,7 +71,7 @@ def with_systems(sources: list[Source], target: str | None, notes: list[str]) ->
     settled = []
     for source in sources:
         if source.crs is None:
-            source = replace(source, crs=_borrowed(source, stated, target))
+            source = _said_to_be(source, _borrowed(source, stated, target))
             note = f"{Path(source.name).name} states no coordinate system, and was taken to be in "
             notes.append(f"{note}{crs_name(str(source.crs))}.")
             if is_lonlat(source.crs) and all(
@@ -80,6 +80,10 @@ def with_systems(sources: list[Source], target: str | None, notes: list[str]) ->
                 warn(f"{notes[-1]} If it is in plain lengths, give the GeoJSON crs = 'none'.")
         settled.append(source)
     return settled
+
+
+def _said_to_be(source: Source, crs: str | None) -> Source:
+    return source.in_system(crs) if isinstance(source, Raster) else replace(source, crs=crs)
 
 
 def _may_be_degrees(source: Source) -> bool:
@@ -98,7 +102,8 @@ def _borrowed(source: Source, stated: list[Source], target: str | None) -> str |
     for crs in dict.fromkeys(filter(None, [target, *(other.crs for other in stated)])):
         if is_lonlat(crs) and not _may_be_degrees(source):
             continue
-        if any(overlap(source.bounds, transform_bounds(o.bounds, o.crs, crs)) for o in stated):
+        own = _said_to_be(source, crs).bounds
+        if any(overlap(own, transform_bounds(o.bounds, o.crs, crs)) for o in stated):
             return crs
     other = stated[0]
     raise InputError(
@@ -254,19 +259,23 @@ def _coarse_side(
 
 def frame(
     groups: list[list[Source]],
+    loose: Sequence[Source],
     box: Bounds | None,
     told: str | None,
     cell_size: float | None,
     most_cells: int | None,
     notes: list[str],
 ) -> tuple[Grid, str | None, Bounds | None]:
-    """The grid and its system, and `box` in that system. The last two groups are the areas."""
+    """The grid and its system, and `box` in that system. The last two groups are the areas.
+
+    The `loose` sources do not cut the map short.
+    """
     layers = [source for group in groups[:-2] for source in group]
     outline = groups[-2]
     rasters = [source for source in layers if isinstance(source, Raster)]
-    limiting = [raster for raster in rasters if raster.fill is None]
+    limiting = [raster for raster in rasters if raster.fill is None and raster not in loose]
     if not (outline or box or limiting):
-        limiting = rasters[:1]
+        limiting = sorted(rasters, key=lambda raster: raster in loose)[:1]
         outline = [] if rasters else layers
     ranked = [*rasters, *layers, *outline]
     box_crs = told or next((source.crs for source in ranked), None)

@@ -1,6 +1,7 @@
 """The maps in a raster file, before anything is decided about where they lie."""
 
 import datetime as dt
+import re
 import shutil
 from collections.abc import Callable, Collection, Sequence
 from contextlib import ExitStack
@@ -18,12 +19,15 @@ from ...solvers.grid import Floats
 from ...solvers.runtime.errors import InputError, did_you_mean, listed, warn
 from ..legend import Legend
 from .archives import scratch_folder
-from .drivers import first_bytes, open_dataset, open_part
+from .drivers import open_dataset, open_part
 from .legends import legend_of
-from .text import has_mark, read_text
+from .text import read_text
 
 _USUAL_NO_DATA = (-9999, -32768, -99999)
-_LARGEST = 3.4e38  # of single precision: it stands for no data even where that is not declared
+_LARGEST = 9.9e36  # NetCDF's fill and the largest single mean no data, even if that is not declared
+_LARGEST_TYPED = 20_000_000  # bytes: a larger ASCII grid is a program's, and is read as it is
+_GRID_KEYS = "ncols|nrows|[xy]llcorner|[xy]llcenter|cellsize|d[xy]|nodata_value"
+_NOTHING = r"(?<!\S)(?:na|#?n/a|null|\*)(?!\S)"
 
 # The values in some rows and columns, with NaN for no data.
 Reader = Callable[[range, range], Floats]
@@ -39,12 +43,16 @@ class Band(NamedTuple):
 
 
 class Bands(NamedTuple):
-    """Maps on one grid. `transform` is None if they have no place; `crs` is as they state it."""
+    """Maps on one grid. `transform` is None if they have no place; `crs` is as they state it.
+
+    `metres` is the length of the transform's unit, if the file states that apart from its system.
+    """
 
     bands: Sequence[Band]
     shape: tuple[int, int]
     transform: Affine | None
     crs: str | None
+    metres: float | None = None
 
 
 def gdal_bands(path: Path, name: str, variable: str | None, stack: ExitStack) -> Bands:
@@ -81,6 +89,8 @@ def as_floats(stored: np.ma.MaskedArray, declared: bool, name: str, warned: set[
 
 def chosen_variable(names: Collection[str], wanted: str | None, name: str) -> str:
     """The variable that is `wanted`, or the only one."""
+    if not names:
+        raise InputError(f"{name}: found no variable with two dimensions; expected a map")
     if wanted is None and len(names) != 1:
         raise InputError(f"{name}: found the variables {listed(names)}; name one as `variable`")
     if wanted is not None and wanted not in names:
@@ -104,13 +114,43 @@ def _window(
 
 
 def _readable(path: Path, name: str, stack: ExitStack) -> Path:
-    """`path`, or a plain copy of an ASCII grid that an editor has given a byte-order mark."""
-    if path.suffix.lower() not in (".asc", ".txt") or not has_mark(first_bytes(path, name)):
+    """`path`, or a checked copy of an ASCII grid: GDAL takes words and missing cells for 0."""
+    if path.suffix.lower() not in (".asc", ".txt") or path.stat().st_size > _LARGEST_TYPED:
         return path.absolute()
+    text = read_text(path).replace("−", "-").replace(";", " ").lower()
+    if not (head := re.match(rf"(?:\s*(?:{_GRID_KEYS})[ \t]+\S+)+", text)):
+        return path.absolute()
+    header = dict(zip(head[0].split()[::2], head[0].split()[1::2], strict=True))
+    body = re.sub(_NOTHING, "nan", text[head.end() :])
+    if odd := re.search(
+        r"(?<!\S)(?![-+]?(?:nan|inf|(?:\d+[.,]?\d*|[.,]\d+)(?:e[-+]?\d+)?)(?!\S))\S+", body
+    ):
+        line = head[0].count("\n") + body.count("\n", 0, odd.start()) + 1
+        raise InputError(f"{name}, line {line}: found {odd[0][:30]!r}; expected a number")
+    sides = [header.get(key, "") for key in ("ncols", "nrows")]
+    if all(map(str.isdecimal, sides)) and (count := len(body.split())) != int(sides[0]) * int(
+        sides[1]
+    ):
+        raise InputError(
+            f"{name}: found {count:,} cells; expected {' by '.join(sides)}, as it says"
+        )
+    if not re.search(r"\d", header.get("nodata_value", "0")):
+        header["nodata_value"] = "-9999"
+    header |= {"nodata_value": "-9999"} if "nan" in body and "nodata_value" not in header else {}
+    lines = [f"{key} {value}" for key, value in header.items()]
     copy = scratch_folder(stack) / path.name
-    copy.write_text(read_text(path), encoding="utf-8")
-    if path.with_suffix(".prj").exists():
-        shutil.copyfile(path.with_suffix(".prj"), copy.with_suffix(".prj"))
+    copy.write_text(
+        "\n".join([*lines, re.sub("[-+]?nan", header.get("nodata_value", ""), body.strip()), ""]),
+        "utf-8",
+    )
+    for beside in (
+        path.with_suffix(".prj"),
+        path.with_suffix(".PRJ"),
+        Path(f"{path}.aux.xml"),
+        Path(f"{path}.vat.dbf"),
+    ):
+        if beside.exists():
+            shutil.copyfile(beside, copy.with_name(beside.name))
     return copy
 
 

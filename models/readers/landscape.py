@@ -6,6 +6,7 @@ from collections.abc import Collection, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 import shapely
@@ -25,9 +26,12 @@ from .dates import Calendar
 from .layers import Layer, as_extent, as_layer
 from .memory import Input, sort_of
 from .polygons import Polygons, projected, read_polygons
-from .rasters import Raster, few_whole_numbers, open_rasters
-from .resampling import covered, is_on_grid, resample
+from .rasters import Raster, could_be_classes, open_rasters
+from .resampling import closed_cells, covered, is_on_grid, resample
 from .vectors import is_vector
+
+_SEAM = 1e-3  # of a cell: a gap between an outline's polygons under twice this is a slip of drawing
+_MOST_CLOSED = 0.05  # the share of the area that may go to thin barriers unremarked
 
 
 def read_landscape(
@@ -41,6 +45,9 @@ def read_landscape(
     classes: Collection[str] = (),
     calendar: Calendar | None = None,
     most_cells: int | None = None,
+    kinds: Mapping[str, Literal["class", "quantity"]] | None = None,
+    auxiliary: Collection[str] = (),
+    barriers: bool = True,
 ) -> Landscape:
     """Read map files and bring them to one grid. `Landscape.notes` says what that took.
 
@@ -65,6 +72,13 @@ def read_landscape(
         Turns the dates of layers that vary in time into the model's time.
     most_cells
         Without a `cell_size`, choose a round one that gives at most about this many cells.
+    kinds
+        What to take layers of a few whole numbers for, if they are resampled and state no `kind`.
+    auxiliary
+        The layers that the model does not use, whose edges and gaps do not bound the map.
+    barriers
+        Whether to close cells along a strip that is excluded but thinner than they are, so that
+        nothing crosses it. A population that does not move needs none.
 
     Returns
     -------
@@ -92,13 +106,14 @@ def read_landscape(
         for doubt in dict.fromkeys(s.doubt for s in sources if isinstance(s, Raster) and s.doubt):
             warn(f"{doubt} Give the layer's crs or extent to settle this.")
         groups = _regrouped(sources, groups)
-        grid, target, box = frame(groups, box, target, cell_size, most_cells, notes)
+        loose = [s for name, g in zip(specs, groups, strict=False) if name in auxiliary for s in g]
+        grid, target, box = frame(groups, loose, box, target, cell_size, most_cells, notes)
         groups = [
             [projected(s, target) if isinstance(s, Polygons) else s for s in g] for g in groups
         ]
         require_memory(8 * grid.size * (2 * len(sources) + 4), f"a map of {grid.size:,} cells")
         outline, holes = ([s for s in g if isinstance(s, Polygons)] for g in groups[-2:])
-        inside = _inside(outline, holes, box, grid, notes)
+        inside, idle = _inside(outline, holes, box, grid, notes)
         maps = {}
         coded = set()
         legends = {}
@@ -107,10 +122,29 @@ def read_landscape(
                 legends[name] = _legend(spec, group[0])
                 kind = "class" if name in classes else spec.kind
                 kind = kind or ("class" if spec.names else "quantity" if spec.derive else None)
-                kind = _settled_kind(name, kind, spec, group, grid, target, notes)
+                if changed := [s for s in group if not _is_copied(s, grid, target)]:
+                    kind = kind or _kind(spec, group, legends[name], (kinds or {}).get(name))
+                    notes.append(_how_resampled(name, kind, changed[0], grid, target))
+                legends[name] = Legend() if kind == "quantity" else legends[name]
                 maps[name] = _layer(spec, group, grid, target, kind == "class", calendar)
                 coded |= {name} if kind == "class" else set()
-    landscape = Landscape(grid, maps, inside, target, frozenset(coded), legends=legends)
+    within = None if inside.all() else inside
+    landscape = Landscape(
+        grid,
+        maps,
+        within,
+        target,
+        frozenset(coded),
+        legends=legends,
+        auxiliary=frozenset(auxiliary),
+    )
+    if barriers and (outline or holes):
+        landscape = _with_barriers(landscape, outline, holes, notes)
+    closed = shapely.multipoints(np.empty((0, 2)) if landscape.closed is None else landscape.closed)
+    for source in idle:
+        if not shapely.dwithin(source.shapes, closed, max(grid.dx, grid.dy)).any():
+            problem = "excludes nothing: it covers the centre of no cell in the study"
+            warn(f"{source.name} {problem}.", Cause.IGNORED_INPUT)
     _note_gaps(landscape, notes)
     return replace(landscape, notes=tuple(dict.fromkeys(notes)))
 
@@ -192,7 +226,8 @@ def _stretched(sources: list[Source], box: Bounds | None, notes: list[str]) -> l
 
 def _inside(
     outline: list[Polygons], holes: list[Polygons], box: Bounds | None, grid: Grid, notes: list[str]
-) -> Flags | None:
+) -> tuple[Flags, list[Polygons]]:
+    """The cells of the study area, and those of the `holes` that take none."""
     inside = np.ones(grid.shape, bool)
     if box is not None:
         inside &= covered(shapely.box(*box), grid)
@@ -202,51 +237,65 @@ def _inside(
         if not inside.any():
             raise InputError(f"{files}: no cell's centre lies within it; give a smaller cell_size")
         notes.append(f"The map was cut to the cells whose centres lie within {files}.")
+    idle = []
     for source in holes:
         removed = inside & covered(source.shapes, grid)
         inside &= ~removed
         if not inside.any():
             raise InputError(f"{source.name}: excludes every cell of the study area")
         notes.append(f"{Path(source.name).name} excludes {removed.sum():,} cells.")
-        if not removed.any():
-            problem = "excludes nothing: it covers the centre of no cell in the study"
-            warn(f"{source.name} {problem}.", Cause.IGNORED_INPUT)
-    return None if inside.all() else inside
+        idle += [] if removed.any() else [source]
+    return inside, idle
 
 
-def _settled_kind(
-    name: str,
-    kind: str | None,
-    spec: Layer,
-    group: list[Source],
-    grid: Grid,
-    crs: str | None,
-    notes: list[str],
-) -> str | None:
-    """The layer's kind, guessed if it must be resampled and nobody says; and a note of how."""
-    changed = [s for s in group if isinstance(s, Polygons) or not is_on_grid(s, grid, crs)]
-    if not changed:
-        return kind
-    first = changed[0]
-    if kind is None and isinstance(first, Polygons) and (spec.codes or spec.field is None):
-        kind = "class"
-    if kind is None:
-        coded = all(
-            few_whole_numbers(s.values) if isinstance(s, Polygons) else s.looks_like_classes()
-            for s in group
+def _with_barriers(
+    landscape: Landscape, outline: list[Polygons], holes: list[Polygons], notes: list[str]
+) -> Landscape:
+    """The map less the cells along exclusions, and gaps in the outline, that are thinner."""
+    grid = landscape.grid
+    walls = [shape for source in holes for shape in source.shapes]
+    if outline:
+        shapes = np.concatenate([source.shapes for source in outline])
+        area = shapely.union_all(shapely.buffer(shapes, _SEAM * grid.dx, quad_segs=1))
+        walls.append(shapely.box(*grid.bounds).buffer(grid.dx).difference(area))
+    closed = closed_cells(shapely.union_all(walls), landscape.inside, grid)
+    if not (share := closed.sum() / landscape.inside.sum()):
+        return landscape
+    notes.append(
+        "Barriers that are thinner than a cell were widened, so that nothing crosses them: "
+        f"that closed {closed.sum():,} cells, or {share:.1%} of the area."
+    )
+    if share > _MOST_CLOSED:
+        warn(f"{notes[-1]} A smaller cell_size would lose less.", Cause.COARSE)
+    boundary = ~closed if landscape.boundary is None else landscape.boundary & ~closed
+    return replace(landscape, boundary=boundary, closed=np.stack(grid.centres(), axis=-1)[closed])
+
+
+def _is_copied(source: Source, grid: Grid, crs: str | None) -> bool:
+    return isinstance(source, Raster) and is_on_grid(source, grid, crs)
+
+
+def _kind(spec: Layer, group: list[Source], legend: Legend, use: str | None) -> str:
+    """The kind of a layer that must be resampled and states none, by its values and its `use`."""
+    if isinstance(group[0], Polygons) and (spec.codes or spec.field is None):
+        return "class"
+    samples = [s.values if isinstance(s, Polygons) else s.sample() for s in group]
+    if not could_be_classes(np.concatenate(samples), bool(legend.names)):
+        return "quantity"
+    if use is None and not legend.names:
+        raise InputError(
+            f"{group[0].name}: found a few whole numbers, which could be codes or amounts; give "
+            'the layer kind = "class" to resample it by majority, or "quantity" for a mean by area'
         )
-        kind = "class" if coded else "quantity"
-        if coded:
-            warn(
-                f"Layer {name!r} holds a few whole numbers, and was resampled as classes. "
-                "Give its kind, 'class' or 'quantity', to settle this."
-            )
-    verb = "rasterised" if isinstance(first, Polygons) else "resampled"
-    if first.crs is not None and not same_crs(first.crs, crs):
-        verb = f"projected from {crs_name(first.crs)} and {verb}"
+    return use or "class"
+
+
+def _how_resampled(name: str, kind: str, source: Source, grid: Grid, crs: str | None) -> str:
+    verb = "rasterised" if isinstance(source, Polygons) else "resampled"
+    if source.crs is not None and not same_crs(source.crs, crs):
+        verb = f"projected from {crs_name(source.crs)} and {verb}"
     rule = "classes, by majority" if kind == "class" else "a quantity, by area"
-    notes.append(f"Layer {name!r} was {verb} to cells of {grid.dx:g} by {grid.dy:g} as {rule}.")
-    return kind
+    return f"Layer {name!r} was {verb} to cells of {grid.dx:g} by {grid.dy:g} as {rule}."
 
 
 def _layer(
@@ -309,4 +358,9 @@ def _note_gaps(landscape: Landscape, notes: list[str]) -> None:
     if gaps := int((within & ~landscape.inside).sum()):
         notes.append(
             f"Where a layer has no data is outside the study: {gaps:,} of {within.sum():,} cells."
+        )
+    if gaps := int((landscape.inside & ~landscape.mapped).sum()):
+        notes.append(
+            f"A layer that the model does not use has no data in {gaps:,} cells. The population "
+            "may live there, but no candidate is generated there."
         )

@@ -42,11 +42,13 @@ class Layer:
     layer
         The layer of a vector file, or the file in a zipped folder, where there are several.
     encoding
-        The code page of a vector file's text, if it is not Unicode; by default a guess.
+        The code page of a vector file's text, if it is not Unicode or Windows-1252.
     names
         The name of each class code, in place of those in the raster's attribute table.
     derive
         "slope" turns heights into their rise over run, between the centres of the study's cells.
+    nodata
+        A value of a raster, or several, that mean no data although the file does not say so.
 
     Raises
     ------
@@ -69,6 +71,7 @@ class Layer:
     encoding: str | None = None
     names: Mapping[int, str] | None = None
     derive: Literal["slope"] | None = None
+    nodata: float | Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         kinds = ("class", "quantity")

@@ -14,6 +14,7 @@ import numpy as np
 import shapely
 
 from .cells import as_cell
+from .headers import SYNONYMS, key
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -75,7 +76,8 @@ def sort_of(given: object) -> Sort | None:
             return "table" if is_bare else sort
     if isinstance(given, np.ndarray) and given.ndim > 1:
         return "raster"
-    parts = given if isinstance(given, list | tuple | np.ndarray) and np.size(given) else [given]
+    parts = np.ravel(given) if isinstance(given, np.ndarray) else given
+    parts = parts if isinstance(parts, list | tuple | np.ndarray) and len(parts) else [given]
     return "shapes" if all(isinstance(part, shapely.Geometry) for part in parts) else None
 
 
@@ -106,9 +108,10 @@ def cells_in(source: Held) -> list[tuple[str, list[str]]]:
     columns = list(frame.items()) if hasattr(frame, "columns") else []
     columns = [(name, column) for name, column in columns if str(column.dtype) != "geometry"]
     headers = [str(name) for name, _ in columns]
+    has_ids = any(key(header) in ("id", *SYNONYMS["id"]) for header in headers)
     for level, name in reversed(list(enumerate(frame.index.names))):
         labels = frame.index.get_level_values(level).to_series()
-        if name is None and labels.dtype.kind == "O" and "id" not in map(str.lower, headers):
+        if name is None and labels.dtype.kind in "OU" and not has_ids:
             name = "id"
         if name is not None and str(name) not in headers:
             columns.insert(0, (name, labels))

@@ -1,13 +1,13 @@
-"""A variable of a NetCDF file, by the CF conventions."""
+"""Maps by the CF conventions, for NetCDF files and xarray alike."""
 
 import datetime as dt
 import re
-import warnings
 from calendar import monthrange
+from collections.abc import Mapping
 from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from rasterio.transform import Affine
@@ -16,11 +16,11 @@ from ...solvers.grid import Floats, Indices
 from ...solvers.runtime.errors import InputError
 from ..legend import Legend
 from .bands import Band, Bands, as_floats, chosen_variable
-from .crs import LONLAT, is_lonlat, length_unit, stated_crs
-from .geometry import METRES
+from .crs import LONLAT, is_lonlat, stated_crs
+from .layers import Layer
 
 if TYPE_CHECKING:
-    from netCDF4 import Dataset, Variable
+    from netCDF4 import Dataset
 
 # The units, standard names and usual names that mark each horizontal axis.
 _DEGREES = {
@@ -31,18 +31,58 @@ _PLANE = {
     "X": r"projection_x_coordinate|grid_longitude|rlon|xc?|easting",
     "Y": r"projection_y_coordinate|grid_latitude|rlat|yc?|northing",
 }
-_SYSTEM_TEXTS = (
-    "crs_wkt",
-    "spatial_ref",
-    "epsg_code",
-    "proj4",
-    "proj4string",
-    "proj4_params",
-    "crs",
-)
+_LENGTHS = {
+    r"m|met(?:re|er)s?": 1,
+    r"km|kilomet(?:re|er)s?": 1000,
+    r"cm|centimet(?:re|er)s?": 0.01,
+    r"(?:international[_ ])?f(?:oo|ee)?t": 0.3048,
+    r"us[_ ]survey[_ ]f(?:oo|ee)t": 1200 / 3937,
+    r"mi|miles?": 1609.344,
+}
+_NO_LENGTH = r"|1|-|none|unknown|deg.*"
+_SYSTEMS = ("crs_wkt", "spatial_ref", "epsg_code", "proj4", "proj4string", "proj4_params", "crs")
+_FARTHEST = 7e7  # metres: no system's coordinates go further, even with a zone's number in front
 _EVEN = 0.01  # centres within this share of a cell of their even places are evenly spaced
 _FINER = 4  # an uneven axis is laid on cells this many times smaller than its smallest
 _MOST_SPLITS = 64  # but on no more than this many for each of its own
+
+
+class Variable(NamedTuple):
+    """An array on disk or in memory, as it is stored, with the attributes that hold for it."""
+
+    name: str
+    dimensions: tuple[str, ...]
+    attributes: Mapping[str, Any]
+    data: Any
+
+    def text(self, attribute: str) -> str:
+        return str(self.attributes.get(attribute, "")).strip()
+
+    def numbers(self, *attributes: str) -> Floats:
+        """The numbers in these attributes, which some programs write as text."""
+        parts = (str(part) for key in attributes for part in np.ravel(self.attributes.get(key, [])))
+        pattern = r"-?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?|nan"
+        return np.array(re.findall(pattern, " ".join(parts).lower()), float)
+
+    def marks(self, pattern: str) -> bool:
+        words = (self.text("units"), self.text("standard_name"), self.name)
+        return any(re.fullmatch(pattern, word, re.IGNORECASE) for word in words)
+
+    def values(self) -> np.ndarray:
+        """Those of an axis. Single precision is read as it prints: 48.01, not 48.009998."""
+        stored = np.asarray(self.data[:])
+        if stored.dtype.kind not in "iuf":
+            return stored
+        scale, offset = self.scaling()
+        return (stored.astype(str) if stored.dtype == "f4" else stored).astype(
+            float
+        ) * scale + offset
+
+    def scaling(self) -> tuple[float, float]:
+        return (*self.numbers("scale_factor"), 1.0)[0], (*self.numbers("add_offset"), 0.0)[0]
+
+
+Variables = Mapping[str, Variable]
 
 
 class _Axis(NamedTuple):
@@ -55,165 +95,264 @@ class _Axis(NamedTuple):
 
 def is_netcdf(path: Path, start: bytes) -> bool:
     """Whether the file that begins with these bytes is NetCDF, which may be wrapped in HDF5."""
-    wrapped = start.startswith(b"\x89HDF") and path.suffix.lower() not in (
-        ".h5",
-        ".hdf5",
-        ".he5",
-        ".bag",
-    )
+    is_plain_hdf = path.suffix.lower() in (".h5", ".hdf5", ".he5", ".bag")
+    wrapped = start.startswith(b"\x89HDF") and not is_plain_hdf
     return wrapped or start[:4] in (b"CDF\x01", b"CDF\x02", b"CDF\x05")
 
 
-def netcdf_bands(path: Path, name: str, wanted: str | None, stack: ExitStack) -> Bands:
-    """The maps of the `wanted` variable, or of the only one."""
+def netcdf_bands(path: Path, name: str, layer: Layer, stack: ExitStack) -> Bands:
+    """The maps of the layer's variable, or of the only one."""
+    file = open_netcdf(path, name, stack)
+    maps = _maps_under(file, "", {})
+    variable, others = maps[chosen_variable(maps, layer.variable, name)]
+    variable = variable._replace(attributes={**variable.attributes, **valid_limits(variable)})
+    return cf_bands(variable, others, vars(file), name, layer, south_first=True)
+
+
+def open_netcdf(path: Path, name: str, stack: ExitStack) -> "Dataset":
+    """A file that gives its values as they are stored."""
     from netCDF4 import Dataset
 
     try:
         file = stack.enter_context(Dataset(path.absolute()))
     except OSError as error:
         raise InputError(f"{name}: cannot be read as a raster ({error.strerror})") from None
-    maps = _maps(file)
-    if not maps:
-        raise InputError(f"{name}: found no variable with two dimensions; expected a map")
-    variable = maps[chosen_variable(maps, wanted, name)]
-    axes = [_coordinate(variable, dimension) for dimension in variable.dimensions]
-    down, across = _horizontal(variable, axes)
-    x = axes[across]
-    y = axes[down]
-    in_degrees = x is not None and y is not None and _marks(x, _DEGREES["X"])
-    crs = _system(file, variable) or (LONLAT if in_degrees else None)
-    transform = None
-    if x is None or y is None:
-        _require_no_places(variable, name)
-        # As in GDAL, rows without coordinates run from the south.
-        rows = np.arange(variable.shape[down])[::-1]
-        columns = np.arange(variable.shape[across])
-    else:
-        east = _axis(x, crs, name)
-        north = _axis(y, crs, name)
-        transform = Affine(east.step, 0, east.edge, 0, north.step, north.edge)
-        rows = north.source
-        columns = east.source
-    others = [i for i in range(variable.ndim) if i not in (down, across)]
-    long = [i for i in others if variable.shape[i] > 1]
-    dates = _dates(axes[long[0]]) if len(long) == 1 else None
-    read = partial(_window, variable, name, set(), {down: rows, across: columns}, down > across)
-    bands = [
-        Band(
-            partial(read, dict(zip(others, index, strict=True))),
-            None,
-            dates[number] if dates else None,
-            partial(_legend, variable),
-        )
-        for number, index in enumerate(np.ndindex(*(variable.shape[i] for i in others)))
-    ]
-    return Bands(bands, (len(rows), len(columns)), transform, crs)
+    file.set_auto_maskandscale(False)
+    return file
 
 
-def _legend(variable: "Variable") -> Legend:
-    names = [word.replace("_", " ") for word in _text(variable, "flag_meanings").split()]
-    codes = re.findall(
-        r"-?\d+(?:\.\d*)?", str(np.ravel(getattr(variable, "flag_values", [])).tolist())
-    )
-    codes = [int(float(code)) for code in codes]
-    return Legend(dict(zip(codes, names, strict=True)) if len(codes) == len(names) else {})
+def variables_of(group: "Dataset") -> dict[str, Variable]:
+    """The variables of a file, or of one of its groups."""
+    return {key: Variable(key, v.dimensions, vars(v), v) for key, v in group.variables.items()}
 
 
-def _text(holder: "Variable | Dataset", attribute: str) -> str:
-    return str(getattr(holder, attribute, "")).strip()
-
-
-def _maps(group: "Dataset", prefix: str = "") -> dict[str, "Variable"]:
-    """The variables that are maps, and not the bounds or the coordinates of another."""
-    variables = group.variables.values()
-    roles = ("bounds", "climatology", "coordinates")
-    helpers = {word for v in variables for role in roles for word in _text(v, role).split()}
-    maps = {
-        prefix + v.name: v
-        for v in variables
-        if v.ndim > 1
-        and np.dtype(v.dtype).kind in "iuf"
-        and not (v.name in helpers or v.name.endswith(("_bnds", "_bounds")))
+def _maps_under(
+    group: "Dataset", prefix: str, outer: Variables
+) -> dict[str, tuple[Variable, Variables]]:
+    own = variables_of(group)
+    seen: Variables = {**outer, **own}
+    maps: dict[str, tuple[Variable, Variables]] = {
+        prefix + key: (own[key], seen) for key in map_names(own)
     }
     for title, inner in group.groups.items():
-        maps |= _maps(inner, f"{prefix}{title}/")
+        maps |= _maps_under(inner, f"{prefix}{title}/", seen)
     return maps
 
 
-def _coordinate(variable: "Variable", dimension: str) -> "Variable | None":
+def map_names(variables: Variables) -> list[str]:
+    """The variables that are maps, and not the bounds or the coordinates of another."""
+    roles = ("bounds", "climatology", "coordinates")
+    helpers = {word for v in variables.values() for role in roles for word in v.text(role).split()}
+    return [
+        key
+        for key, v in variables.items()
+        if len(v.dimensions) > 1
+        and np.dtype(v.data.dtype).kind in "biuf"
+        and not (key in helpers or key.endswith(("_bnds", "_bounds")))
+    ]
+
+
+def valid_limits(variable: Variable) -> dict[str, float]:
+    """`valid_min` and `valid_max` of a NetCDF variable, in the units in which it is stored.
+
+    Without a `_FillValue`, unwritten cells hold the library's own, which bytes do not have.
+    """
+    from netCDF4 import default_fillvals
+
+    kind = np.dtype(variable.data.dtype)
+    both = variable.numbers("valid_range")
+    low = (*both[:1], *variable.numbers("valid_min"), -np.inf)[0]
+    high = (*both[1:], *variable.numbers("valid_max"), np.inf)[0]
+    scale, offset = variable.scaling()
+    stated = [v for key, v in variable.attributes.items() if key.startswith("valid_")]
+    if kind.kind != "f" and any(np.asarray(v).dtype.kind == "f" for v in stated):
+        # Limits in the type of the unpacked values are in their units, as NCEP writes them.
+        low, high = np.sort((np.array([low, high]) - offset) / scale) + np.array([-0.5, 0.5])
+    elif _is_unsigned(variable):
+        low, high = (v + 256**kind.itemsize if -np.inf < v < 0 else v for v in (low, high))
+    if "_FillValue" not in variable.attributes and kind.itemsize > 1 and not _is_unsigned(variable):
+        fill = float(default_fillvals[kind.str[1:]])
+        low = max(low, fill + 1) if kind.kind == "i" else low
+        high = high if kind.kind == "i" else min(high, fill / 2 if kind.kind == "f" else fill - 1)
+    low, high = (np.float32(v) if kind == "f4" and abs(v) < 1e38 else v for v in (low, high))
+    return {"valid_min": float(low), "valid_max": float(high)}
+
+
+def _is_unsigned(variable: Variable) -> bool:
+    return variable.text("_Unsigned").lower() == "true" and variable.data.dtype.kind == "i"
+
+
+def cf_bands(
+    variable: Variable,
+    others: Variables,
+    general: Mapping[str, Any],
+    name: str,
+    layer: Layer,
+    south_first: bool,
+) -> Bands:
+    """The maps of a `variable`, whose file has these `others` and `general` attributes.
+
+    `south_first` tells how rows without coordinates run; in GDAL's NetCDF it is from the south.
+    """
+    shape = variable.data.shape
+    axes = [_coordinate(others, dimension) for dimension in variable.dimensions]
+    down, across = _horizontal(variable, axes)
+    x, y = axes[across], axes[down]
+    mapping = _grid_mapping(variable, others)
+    metres = None if x is None or layer.extent is not None else _metres(x, name)
+    crs = None
+    if layer.crs is None:
+        crs = _system(variable, mapping, Variable("", (), general, None), metres, name)
+    if x is None or y is None:
+        _require_no_places(others, name)
+        corner = mapping.numbers("GeoTransform") if mapping and not south_first else []
+        transform = Affine.from_gdal(*corner) if len(corner) == 6 else None
+        rows = np.arange(shape[down])[:: -1 if south_first else 1]
+        columns = np.arange(shape[across])
+    else:
+        could_be_degrees = metres is None and np.abs(y.values()).max() <= 90
+        is_east = re.fullmatch(_DEGREES["X"], x.text("units"), re.IGNORECASE)
+        if could_be_degrees and x.marks(_DEGREES["X"]) and not is_lonlat(crs):
+            crs = LONLAT if crs is None or is_east else crs
+        east = _axis(x, others, name, is_lonlat(stated_crs(layer.crs) or crs))
+        north = _axis(y, others, name, False)
+        transform = Affine(east.step, 0, east.edge, 0, north.step, north.edge)
+        rows, columns = north.source, east.source
+    rest = [i for i in range(len(shape)) if i not in (down, across)]
+    long = [i for i in rest if shape[i] > 1]
+    steps = axes[long[0]] if len(long) == 1 else None
+    dates = _dates(steps, others) if steps else None
+    titles = np.ravel(variable.attributes.get("long_name", [])).tolist()
+    indices = list(np.ndindex(*(shape[i] for i in rest)))
+    read = partial(_window, variable, name, set(), {down: rows, across: columns}, down > across)
+    bands = [
+        Band(
+            partial(read, dict(zip(rest, index, strict=True))),
+            titles[number] if len(titles) == len(indices) else None,
+            dates[number] if dates else None,
+            partial(_legend, variable),
+        )
+        for number, index in enumerate(indices)
+    ]
+    return Bands(bands, (len(rows), len(columns)), transform, crs, metres)
+
+
+def _legend(variable: Variable) -> Legend:
+    names = [word.replace("_", " ") for word in variable.text("flag_meanings").split()]
+    codes = variable.numbers("flag_values").astype(int)
+    codes = codes % 256**variable.data.dtype.itemsize if _is_unsigned(variable) else codes
+    return Legend(dict(zip(codes.tolist(), names, strict=True)) if len(codes) == len(names) else {})
+
+
+def _coordinate(variables: Variables, dimension: str) -> Variable | None:
     """The variable that gives the places along a dimension."""
-    group = variable.group()
-    while group is not None:
-        along = [v for v in group.variables.values() if v.dimensions == (dimension,)]
-        patterns = [*_DEGREES.values(), *_PLANE.values()]
-        own = [v for v in along if v.name == dimension]
-        if matches := own or [v for v in along if any(_marks(v, p) for p in patterns)]:
-            return matches[0]
-        group = group.parent
-    return None
+    along = [v for v in variables.values() if v.dimensions == (dimension,)]
+    patterns = [*_DEGREES.values(), *_PLANE.values()]
+    own = [v for v in along if v.name == dimension]
+    return next(iter(own or [v for v in along if any(map(v.marks, patterns))]), None)
 
 
-def _marks(axis: "Variable", pattern: str) -> bool:
-    words = (_text(axis, "units"), _text(axis, "standard_name"), axis.name)
-    return any(re.fullmatch(pattern, word, re.IGNORECASE) for word in words)
-
-
-def _horizontal(variable: "Variable", axes: list["Variable | None"]) -> tuple[int, int]:
+def _horizontal(variable: Variable, axes: list[Variable | None]) -> tuple[int, int]:
     """Which dimensions run north and east: those that say so, or else the last two."""
     positions = {}
     for side in "YX":
         pattern = f"{_DEGREES[side]}|{_PLANE[side]}"
         for position, (dimension, axis) in enumerate(zip(variable.dimensions, axes, strict=True)):
-            stated = axis is not None and (_text(axis, "axis") == side or _marks(axis, pattern))
+            stated = axis is not None and (axis.text("axis") == side or axis.marks(pattern))
             if stated or re.fullmatch(pattern, dimension, re.IGNORECASE):
                 positions.setdefault(side, position)
-    spare = [i for i in range(variable.ndim) if i not in positions.values()]
+    spare = [i for i in range(len(axes)) if i not in positions.values()]
     across = positions["X"] if "X" in positions else spare.pop()
     return positions["Y"] if "Y" in positions else spare.pop(), across
 
 
-def _require_no_places(variable: "Variable", name: str) -> None:
-    for other in variable.group().variables.values():
-        if other.ndim == 2 and _marks(other, _DEGREES["X"]):
+def _require_no_places(variables: Variables, name: str) -> None:
+    for other in variables.values():
+        if len(other.dimensions) == 2 and other.marks(_DEGREES["X"]):
             raise InputError(
                 f"{name}: {other.name!r} gives each cell its own longitude; expected a grid with "
                 "one axis for x and one for y, so warp it to a GeoTIFF first"
             )
 
 
-def _system(file: "Dataset", variable: "Variable") -> str | None:
+def _metres(axis: Variable, name: str) -> float | None:
+    """The length of an axis' unit, such as "km" or "100 m"; None if it states no length."""
+    units = axis.text("units").lower()
+    if re.fullmatch(_NO_LENGTH, units):
+        return None
+    for pattern, metres in _LENGTHS.items():
+        if match := re.fullmatch(rf"(\d+\.?\d*(?:e\d+)?)? ?(?:{pattern})", units):
+            return _credible(float(match[1] or 1) * metres, axis.values())
+    raise InputError(
+        f"{name}: found the units {units!r} on the axis {axis.name!r}; expected degrees or a "
+        "length such as m or km, or else give the layer its `extent`"
+    )
+
+
+def _credible(metres: float, lengths: Floats) -> float:
+    """Lengths that would lie off the Earth in their stated unit are in metres already."""
+    return metres if np.abs(lengths).max(initial=0) * metres < _FARTHEST else 1.0
+
+
+def mapping_name(variable: Variable) -> str:
+    """The name of the variable that holds the coordinate system; empty if none is named."""
+    return variable.text("grid_mapping").split(":")[0]
+
+
+def _grid_mapping(variable: Variable, others: Variables) -> Variable | None:
+    marks = {"grid_mapping_name", "crs_wkt", "spatial_ref", "GeoTransform"}
+    unnamed = (v for v in others.values() if v.name == "crs" or marks & v.attributes.keys())
+    return others.get(mapping_name(variable)) or next(unnamed, None)
+
+
+def _system(
+    variable: Variable, mapping: Variable | None, file: Variable, metres: float | None, name: str
+) -> str | None:
     from pyproj import CRS
     from pyproj.exceptions import CRSError
 
-    title = _text(variable, "grid_mapping").split(":")[0] or "crs"
-    mapping = variable.group().variables.get(title, file.variables.get(title))
-    holders = [variable, file] if mapping is None else [mapping, variable, file]
+    holders = [each for each in (mapping, variable, file) if each is not None]
     for holder in holders:
-        for text in filter(None, (_text(holder, attribute) for attribute in _SYSTEM_TEXTS)):
+        for text in filter(None, map(holder.text, _SYSTEMS)):
             with suppress(InputError):
                 return stated_crs(text)
-        if _text(holder, "grid_mapping_name"):
+        if holder.text("grid_mapping_name"):
+            # CF gives the false origin in the unit of the axes, and pyproj wants it in metres.
+            unit = _credible(metres or 1, holder.numbers("false_easting", "false_northing"))
+            origin = {
+                key: unit * holder.numbers(key).sum() for key in ("false_easting", "false_northing")
+            }
             with suppress(CRSError, KeyError):
-                return stated_crs(CRS.from_cf(vars(holder)).to_wkt())
+                return stated_crs(CRS.from_cf({**holder.attributes, **origin}).to_wkt())
+    if metres and (mapping is None and mapping_name(variable)):
+        raise InputError(
+            f"{name}: its coordinate system is in the variable {mapping_name(variable)!r}, which "
+            "is missing; give the layer its `crs`"
+        )
+    if metres and (
+        stated := next(filter(None, (h.text("grid_mapping_name") for h in holders)), "")
+    ):
+        raise InputError(f"{name}: cannot read its projection {stated!r}; give the layer its `crs`")
     return None
 
 
-def _numbers(variable: "Variable") -> Floats:
-    """Single precision is read as it prints, so that 48.01 is not 48.009998."""
-    values = np.ma.getdata(variable[:])
-    return (values.astype(str) if values.dtype == np.float32 else values).astype(float)
+def bounds_name(axis: Variable) -> str:
+    """The name of the variable that holds the limits of each step; empty if none is named."""
+    return axis.text("bounds") or axis.text("climatology")
 
 
-def _bounds(axis: "Variable") -> Floats | None:
-    bounds = axis.group().variables.get(_text(axis, "bounds") or _text(axis, "climatology"))
-    return _numbers(bounds) if bounds is not None and bounds.shape == (axis.size, 2) else None
+def _bounds(axis: Variable, others: Variables) -> np.ndarray | None:
+    bounds = others.get(bounds_name(axis))
+    return bounds.values() if bounds and bounds.data.shape == (axis.data.shape[0], 2) else None
 
 
-def _axis(axis: "Variable", crs: str | None, name: str) -> _Axis:
-    stored = _numbers(axis)
-    centres = np.unwrap(stored, period=360) if _marks(axis, _DEGREES["X"]) else stored
+def _axis(axis: Variable, others: Variables, name: str, is_longitude: bool) -> _Axis:
+    stored = axis.values()
+    if stored.dtype.kind != "f":
+        raise InputError(f"{name}: the axis {axis.name!r} holds no numbers; expected x or y")
+    centres = np.unwrap(stored, period=360) if is_longitude else stored
     order = np.argsort(centres)
-    bounds = _bounds(axis)
+    bounds = _bounds(axis, others)
     count = len(centres)
     gaps = np.diff(centres[order])
     if not (gaps > 0).all() or (count < 2 and bounds is None):
@@ -224,10 +363,8 @@ def _axis(axis: "Variable", crs: str | None, name: str) -> _Axis:
     else:
         bounds = (bounds + (centres - stored)[:, None])[order]
         edges = np.r_[bounds.min(axis=1), bounds.max()]
-    if crs is not None and not is_lonlat(crs) and _text(axis, "units").lower() in METRES:
-        edges = edges * METRES[_text(axis, "units").lower()] / length_unit(crs)[1]
     span = edges[-1] - edges[0]
-    noise = 2 * np.spacing(np.abs(edges).max().astype(axis.dtype)) if axis.dtype == "f4" else 0
+    noise = 2 * np.spacing(np.float32(np.abs(edges).max())) if axis.data.dtype == "f4" else 0
     uneven = np.abs(edges - np.linspace(edges[0], edges[-1], count + 1)).max()
     if uneven > max(_EVEN * span / count, noise):
         count = min(round(_FINER * span / np.diff(edges).min()), _MOST_SPLITS * count)
@@ -237,22 +374,28 @@ def _axis(axis: "Variable", crs: str | None, name: str) -> _Axis:
     return _Axis(float(edges[0]), float(span / count), order)
 
 
-def _dates(axis: "Variable | None") -> list[dt.datetime] | None:
+def _dates(axis: Variable, others: Variables) -> list[dt.datetime] | None:
     """When each step begins: at its lower bound, if it has one. None if this is no time axis."""
+    bounds = _bounds(axis, others)
+    return as_dates(axis.values() if bounds is None else bounds.min(axis=1), axis)
+
+
+def as_dates(times: np.ndarray, axis: Variable) -> list[dt.datetime] | None:
+    """Dates of any calendar, or numbers in the units of `axis`, as dates; else None."""
     from netCDF4 import num2date
 
-    units = "" if axis is None else " ".join(_text(axis, "units").lower().split())
-    if axis is None or " since " not in units:
+    if times.dtype.kind in "MO":
+        dates = (times.astype("M8[s]") if times.dtype.kind == "M" else times).tolist()
+        return None if isinstance(dates[0], str | None) else list(map(_ordinary, dates))
+    unit, since, origin = " ".join(axis.text("units").upper().split()).partition(" SINCE ")
+    if not since:
         return None
-    bounds = _bounds(axis)
-    times = _numbers(axis) if bounds is None else bounds.min(axis=1)
-    unit, origin = units.upper().split(" SINCE ", 1)
     unit = unit.lower()
     if unit.startswith("week"):
         unit = "days"
         times = 7 * times
     months = {"month": 1, "year": 12}.get(unit.removesuffix("s"))
-    calendar = _text(axis, "calendar").lower() or "standard"
+    calendar = axis.text("calendar").lower() or "standard"
     try:
         if months is None:
             dates = num2date(times, f"{unit} since {origin}", calendar)
@@ -276,7 +419,7 @@ def _months_after(date: dt.datetime, months: float) -> dt.datetime:
 
 
 def _window(
-    variable: "Variable",
+    variable: Variable,
     name: str,
     warned: set[float],
     sources: dict[int, Indices],
@@ -285,18 +428,22 @@ def _window(
     rows: range,
     columns: range,
 ) -> Floats:
+    """No data is told by the stored numbers, since unpacking can bring neighbours together."""
     wanted = [source[part] for source, part in zip(sources.values(), (rows, columns), strict=True)]
     spans = {i: slice(w.min(), w.max() + 1) for i, w in zip(sources, wanted, strict=True)}
     try:
-        with warnings.catch_warnings(action="ignore"):  # of a missing_value of another type
-            stored = variable[tuple((fixed | spans)[i] for i in range(variable.ndim))]
+        stored = np.asarray(variable.data[tuple(v for _, v in sorted((fixed | spans).items()))])
     except (OSError, RuntimeError) as error:
         raise InputError(f"{name}: is damaged ({error})") from None
-    codes = [getattr(variable, a) for a in ("_FillValue", "missing_value") if hasattr(variable, a)]
-    values = as_floats(stored.T if transposed else stored, bool(codes), name, warned)
-    for code in (code for group in codes for code in np.ravel(group)):
-        with suppress(ValueError):  # a code that is no number
-            packed = float(code) * getattr(variable, "scale_factor", 1)
-            unpacked = float(packed + getattr(variable, "add_offset", 0))
-            values[np.isclose(values, unpacked, rtol=np.finfo("f4").eps, atol=0)] = np.nan
+    codes = variable.numbers("_FillValue", "missing_value")
+    with np.errstate(over="ignore"):
+        gaps = np.isin(stored, codes.astype(stored.dtype) if stored.dtype.kind == "f" else codes)
+    if _is_unsigned(variable):
+        stored = stored.view(stored.dtype.str.replace("i", "u"))
+        gaps |= np.isin(stored, codes)
+    gaps |= stored < np.float64(variable.attributes.get("valid_min", -np.inf))
+    gaps |= stored > np.float64(variable.attributes.get("valid_max", np.inf))
+    scale, offset = variable.scaling()
+    values = as_floats(np.ma.array(stored, mask=gaps), codes.size > 0, name, warned)
+    values = (values.T if transposed else values) * scale + offset
     return values[np.ix_(*(part - part.min() for part in wanted))]

@@ -31,7 +31,7 @@ class Polygons(Features):
 
 def read_polygons(file: PathLike, layer: Layer) -> Polygons:
     """The polygons of a file, mended where they cross themselves, with the values of a field."""
-    layer.refuse(file, "a vector file", "band", "variable", "extent")
+    layer.refuse(file, "a vector file", "band", "variable", "extent", "nodata")
     features = read_features(
         file, layer=layer.layer, crs=layer.crs, areas=True, encoding=layer.encoding
     )

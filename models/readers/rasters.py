@@ -1,7 +1,7 @@
 """One band of a raster file, where it lies, and windows of its values."""
 
 import datetime as dt
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from itertools import product
@@ -18,7 +18,7 @@ from ..limits import require_memory
 from .archives import is_archive, unpacked
 from .arrays import array_bands
 from .bands import Band, Bands, Reader, gdal_bands
-from .crs import Bounds, could_be_degrees, describe, is_lonlat, stated_crs
+from .crs import Bounds, could_be_degrees, describe, is_lonlat, length_unit, stated_crs
 from .drivers import first_bytes
 from .layers import Layer, as_extent
 from .memory import Held
@@ -37,6 +37,7 @@ class Raster:
     """A band of an open file, and the `date` from which it holds if the file says so.
 
     `placed` is false if the file does not say where it lies; `doubt` is a warning about its place.
+    `metres` is the length of its unit, until it has a system with a unit of its own.
     """
 
     name: str
@@ -49,6 +50,7 @@ class Raster:
     doubt: str = ""
     date: dt.datetime | None = None
     legend: Callable[[], Legend] = Legend
+    metres: float | None = None
 
     @property
     def bounds(self) -> Bounds:
@@ -75,17 +77,27 @@ class Raster:
         transform = Affine(dx, 0, west, 0, -dy, north)
         if self.transform.e > 0:
             transform = Affine(dx, 0, west, 0, dy, south)
-        return replace(self, transform=transform, placed=True, doubt="")
+        return replace(self, transform=transform, placed=True, doubt="", metres=None)
+
+    def in_system(self, crs: str | None) -> "Raster":
+        """The same raster, said to be in `crs`, and with its lengths in the unit of that."""
+        if crs is None or self.metres is None or is_lonlat(crs):
+            return replace(self, crs=crs)
+        factor = self.metres / length_unit(crs)[1]
+        factor = 1 if abs(factor - 1) < 1e-5 else factor  # both sorts of foot are written "ft"
+        transform = Affine(*(factor * each for each in tuple(self.transform)[:6]))
+        return replace(self, crs=crs, transform=transform, metres=None)
 
     def read(self, rows: range, columns: range) -> Floats:
         """A window, scaled and offset as the file says, with NaN for no data."""
         require_memory(40 * len(rows) * len(columns), f"reading {self.name}")
         return self.reader(rows, columns)
 
-    def looks_like_classes(self) -> bool:
-        """Whether a sample of the band holds a few whole numbers and nothing else."""
+    def sample(self) -> Floats:
+        """The known values of patches all over the band."""
         patches = product(*map(_patches, self.shape))
-        return few_whole_numbers(np.concatenate([self.reader(*p).ravel() for p in patches]))
+        values = np.concatenate([self.reader(*patch).ravel() for patch in patches])
+        return values[np.isfinite(values)]
 
 
 def _patches(size: int) -> list[range]:
@@ -95,10 +107,10 @@ def _patches(size: int) -> list[range]:
     return [range(start, start + _PATCH) for start in starts]
 
 
-def few_whole_numbers(values: Floats) -> bool:
-    """Whether the values could be class codes."""
+def could_be_classes(values: Floats, named: bool) -> bool:
+    """Whether the values are whole, and either `named` or so few that they could be codes."""
     distinct = np.unique(values[np.isfinite(values)])
-    return len(distinct) <= _MOST_CLASSES and bool((distinct == distinct.round()).all())
+    return (named or len(distinct) <= _MOST_CLASSES) and bool((distinct % 1 == 0).all())
 
 
 def apply(transform: Affine, x: ArrayLike, y: ArrayLike) -> tuple[Floats, Floats]:
@@ -114,15 +126,16 @@ def open_rasters(file: PathLike, layer: Layer, stack: ExitStack, notes: list[str
     They stay open until `stack` closes.
     """
     layer.refuse(file, "a raster", "field", "codes")
-    return _placed(_bands_in(file, layer, stack), str(file), layer, notes)
+    return _placed(bands_in(file, layer, stack), str(file), layer, notes)
 
 
-def _bands_in(file: PathLike, layer: Layer, stack: ExitStack) -> Bands:
+def bands_in(file: PathLike, layer: Layer, stack: ExitStack) -> Bands:
+    """All the bands of the variable or part that `layer` names."""
     if isinstance(file, Held):
         layer.refuse(file, "an array", "layer")
         if file.sort != "raster":
             raise InputError(f"{file}: found a table; expected a raster or shapes")
-        return array_bands(file, layer.variable, stack)
+        return array_bands(file, layer, stack)
     path = local_file(file)
     name = str(file)
     variable = layer.variable
@@ -135,8 +148,9 @@ def _bands_in(file: PathLike, layer: Layer, stack: ExitStack) -> Bands:
         variable = variable or layer.layer
     else:
         layer.refuse(file, "a raster", "layer")
-    read = netcdf_bands if is_netcdf(path, first_bytes(path, name)) else gdal_bands
-    return read(path, name, variable, stack)
+    if is_netcdf(path, first_bytes(path, name)):
+        return netcdf_bands(path, name, layer, stack)
+    return gdal_bands(path, name, variable, stack)
 
 
 def _placed(source: Bands, name: str, layer: Layer, notes: list[str]) -> list[Raster]:
@@ -147,7 +161,8 @@ def _placed(source: Bands, name: str, layer: Layer, notes: list[str]) -> list[Ra
     if transform.is_degenerate or not np.isfinite(tuple(transform)).all():
         raise InputError(f"{name}: found cells of no size; the file's georeference is damaged")
     crs = stated_crs(source.crs if layer.crs is None else layer.crs)
-    raster = Raster(name, bands[0].read, source.shape, transform, crs, placed, layer.fill)
+    raster = Raster(name, bands[0].read, source.shape, transform, None, placed, layer.fill)
+    raster = replace(raster, metres=source.metres).in_system(crs)
     if layer.extent is not None:
         extent = as_extent(layer.extent)
         wrong = layer.crs is None and is_lonlat(crs)
@@ -158,7 +173,20 @@ def _placed(source: Bands, name: str, layer: Layer, notes: list[str]) -> list[Ra
         raster = _doubted(raster, notes)
     if is_lonlat(raster.crs) and not could_be_degrees(raster.bounds):
         raise InputError(f"{name}: found {describe(raster.bounds)}; expected degrees")
-    return [replace(raster, reader=band.read, date=band.date, legend=band.legend) for band in bands]
+    return [
+        replace(
+            raster, reader=_without(layer.nodata, band.read), date=band.date, legend=band.legend
+        )
+        for band in bands
+    ]
+
+
+def _without(codes: float | Sequence[float] | None, reader: Reader) -> Reader:
+    def read(rows: range, columns: range) -> Floats:
+        values = reader(rows, columns)
+        return np.where(np.isin(values, codes or 0), np.nan, values)
+
+    return reader if codes is None or np.size(codes) == 0 else read
 
 
 def _is_unit_square(raster: Raster) -> bool:

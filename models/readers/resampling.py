@@ -100,6 +100,46 @@ def covered(area: shapely.Geometry | Shapes, grid: Grid) -> Flags:
     return burn(parts, np.ones(len(parts)), grid) == 1
 
 
+def closed_cells(barrier: shapely.Geometry, inside: Flags, grid: Grid) -> Flags:
+    """The cells to close so that no movement crosses a `barrier` that slips between their centres.
+
+    Of two neighbours that it parts, the nearer one is closed. A pond or a bay parts nobody, since
+    the cells next to them offer a way round it.
+    """
+    closed = np.zeros(grid.shape, bool)
+    parts = shapely.get_parts(barrier)
+    parts = parts[shapely.area(parts) > 0]
+    if not len(parts):
+        return closed
+    transform = Affine(grid.dx, 0, grid.west, 0, -grid.dy, grid.north)
+    near = np.zeros(grid.shape, np.uint8)
+    rasterize(shapely.boundary(parts), out=near, transform=transform, all_touched=True)
+    tree = shapely.STRtree(parts)
+    for down, across in (0, 1), (1, 0):
+        here, there = np.s_[: grid.rows - down, : grid.columns - across], np.s_[down:, across:]
+        cells = np.argwhere(inside[here] & inside[there] & (near[here] | near[there]))
+        pairs = np.stack([cells, cells + np.array([down, across])], axis=1)
+        links = np.asarray(shapely.linestrings(grid.x[pairs[..., 1]], grid.y[pairs[..., 0]]))
+        for link in np.unique(shapely.STRtree(links).query(parts, "intersects")[1]):
+            if closed[*pairs[link].T].any():
+                continue
+            top, left = np.maximum(pairs[link, 0] - 1, 0)
+            bottom, right = pairs[link, 1] + 2
+            row, column = np.nonzero(inside[top:bottom, left:right])
+            x, y = (
+                grid.west + grid.dx * (left + column + [[0], [1]]),
+                grid.north - grid.dy * (top + row + [[1], [0]]),
+            )
+            window = shapely.union_all(shapely.box(x[0], y[0], x[1], y[1]))
+            around = shapely.clip_by_rect(parts[tree.query(window)], *window.buffer(grid.dx).bounds)
+            local = shapely.union_all(shapely.make_valid(around))
+            ends = shapely.points(shapely.get_coordinates(links[link]))
+            banks = shapely.get_parts(window.difference(local))
+            if not shapely.intersects(banks[:, None], ends).all(axis=1).any():
+                closed[*pairs[link, shapely.distance(local, ends).argmin()]] = True
+    return closed
+
+
 def _centre(grid: Grid) -> Floats:
     return np.reshape(grid.bounds, (2, 2)).mean(axis=0)
 

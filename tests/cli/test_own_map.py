@@ -101,7 +101,8 @@ def test_a_raster_brings_its_names_and_colours(write):
 def test_two_commands_give_a_plan_whose_sheet_reads_back():
     text = start().read_text("utf-8")
     assert all(name in text for name in NAMES.values())
-    assert "Warning" not in run("design study/study.toml --out plan").output
+    said = run("design study/study.toml --out plan").output
+    assert said.count("Warning") == 1 and "this is the starter study" in said
     habitats = [row["land_cover"] for row in rows_of("plan/sites.csv")]
     assert set(habitats) == {"Forêt", "Pasture"}
     row = rows_of("plan/field_sheet.csv")[0]
@@ -110,12 +111,97 @@ def test_two_commands_give_a_plan_whose_sheet_reads_back():
     assert row["lat"] in Path("plan/field_sheet.html").read_text("utf-8")
     run("simulate study/study.toml --design plan --out seen.csv")
     study = load_study("study/study.toml")
-    assert not study.fit("seen.csv").warnings
+    assert study.fit("seen.csv").warnings == study.warnings
     Path("seen.csv").write_text(
         Path("seen.csv").read_text("utf-8").replace("Pasture", "Bog"), "utf-8"
     )
     with pytest.warns(FieldplanWarning, match="'land_cover' was ignored, and differs from the map"):
         study.fit("seen.csv")
+
+
+def table(fields, rows, binning=""):
+    heads = "".join(
+        f'<FieldDefn index="{k}"><Name>{name}</Name><Type>0</Type><Usage>{use}</Usage></FieldDefn>'
+        for k, (name, use) in enumerate(fields.items())
+    )
+    heads += f'<FieldDefn index="{len(fields)}"><Name>Class</Name><Type>2</Type>'
+    heads += "<Usage>0</Usage></FieldDefn>"
+    cells = ("".join(f"<F>{cell}</F>" for cell in row) for row in rows)
+    body = "".join(f'<Row index="{k}">{row}</Row>' for k, row in enumerate(cells))
+    side_file(f"<GDALRasterAttributeTable {binning}>{heads}{body}</GDALRasterAttributeTable>")
+
+
+@pytest.mark.parametrize(
+    ("fields", "cells"),
+    [
+        ({"Min": 3, "Max": 4}, lambda row, code: (code, code)),
+        ({"From": 3, "To": 4}, lambda row, code: (code - 1, code + 8)),
+        ({"From": 3, "To": 4}, lambda row, code: (code, [41, 81, 90][row])),
+        ({"ID": 0, "VALUE": 0}, lambda row, code: (row, code)),
+        ({"OID": 0, "gridcode": 0}, lambda row, code: (row + 1, code)),
+        ({"ID": 0, "Count": 0, "CLC_2018": 0}, lambda row, code: (row, 7 + row, code)),
+    ],
+)
+def test_names_follow_the_column_that_holds_the_codes(fields, cells):
+    table(fields, [(*cells(row, code), NAMES[code]) for row, code in enumerate(NAMES)])
+    names = read_landscape({"cover": "Land cover.tif"}).legend("cover").names
+    assert {code: names[code] for code in NAMES} == NAMES
+
+
+def test_a_table_that_does_not_say_its_codes_names_nothing():
+    table({"ID": 0}, enumerate(NAMES.values()))
+    with pytest.warns(FieldplanWarning, match="does not say which code has which name"):
+        assert not read_landscape({"cover": "Land cover.tif"}).legend("cover").names
+    table({}, [[NAMES.get(code, "")] for code in range(11, 82)], 'Row0Min="11" BinSize="1"')
+    assert read_landscape({"cover": "Land cover.tif"}).legend("cover").names == NAMES
+
+
+@pytest.mark.parametrize(
+    ("code", "names"), [(0, NAMES), (127, NAMES), (0, {}), (9, {9: "Unclassified"} | NAMES)]
+)
+def test_the_background_of_a_map_is_no_habitat(code, names):
+    land = np.hypot(ROW - 22, COLUMN - 30) < 21
+    raster("Land cover.tif", np.where(land, COVER, code).astype(np.uint8))
+    if names:
+        table({"Value": 5}, names.items())
+    run("init --map", "Land cover.tif", "study")
+    assert (load_study("study/study.toml").landscape.inside == land).all()
+
+
+def test_a_starter_tells_counts_from_classes_and_keeps_the_zeros_of_both():
+    raster("nests.tif", np.random.default_rng(0).poisson(1, ROW.shape).astype(np.int16))
+    raster("wood.tif", (np.hypot(ROW - 22, COLUMN - 30) < 15).astype(np.int16))
+    run("init --map nests.tif wood.tif study")
+    land = load_study("study/study.toml").landscape
+    assert land.classes == {"wood"} and land.inside.all()
+
+
+def test_a_starter_takes_bands_and_variables():
+    xarray = pytest.importorskip("xarray")
+    axes = {"y": 5_300_000 - 30 * (ROW[:, 0] + 0.5), "x": 500_000 + 30 * (COLUMN[0] + 0.5)}
+    maps = {"rain": (("z", "y", "x"), [ROW / 3, COLUMN / 3]), "wind": (("y", "x"), ROW / 7)}
+    xarray.Dataset(maps, axes).to_netcdf("air.nc")
+    assert "name one with --variable" in run("init --map air.nc s", code=2).stderr
+    assert "choose with --band" in run("init --map air.nc s --variable rain", code=2).stderr
+    assert "'snow'" in run("init --map air.nc s --variable wind --variable snow", code=2).stderr
+    run("init --map dem.tif air.nc s --variable rain --variable wind --band 2")
+    layers = load_study("s/study.toml").landscape.layers
+    assert list(layers) == ["dem", "rain_2", "wind"] and (layers["rain_2"] == COLUMN / 3).all()
+
+
+def test_a_starter_takes_no_value_as_known_and_says_what_it_is_until_edited():
+    path = start()
+    study = load_study(path)
+    assert set(study.estimate) == set(study.parameters)
+    plan = study.with_settings(robust=False, draws=0).design()
+    fit = study.fit(study.simulate(plan))
+    for k, result in enumerate(
+        [study.preview(), plan, fit, study.check(plan, replicates=3, workers=1)]
+    ):
+        result.write(f"out{k}")
+        assert "this is the starter study" in Path(f"out{k}/report.html").read_text("utf-8")
+    path.write_text(path.read_text("utf-8").replace("0.003", "0.002"), "utf-8")
+    assert not load_study(path).warnings
 
 
 def test_a_large_raster_in_degrees_gets_a_projection_and_round_cells():
@@ -124,7 +210,7 @@ def test_a_large_raster_in_degrees_gets_a_projection_and_round_cells():
     )
     run("init --map", "2020 rain.tif", "wet")
     study = load_study("wet/study.toml")
-    assert study.landscape.grid.dx == 500 and not study.warnings
+    assert study.landscape.grid.dx == 500 and len(study.warnings) == 1
     assert 250 < len(study.candidates) < 500 and not study.preview().not_estimable
 
 
@@ -136,16 +222,20 @@ def test_an_outline_alone_will_do():
 
 
 def test_a_study_that_was_edited_is_never_lost():
-    start(("size = 5", "size = 4"))
+    start(("max = 25", "max = 9"))
     assert "would be lost" in run("init --map dem.tif study", code=2).stderr
 
 
 def test_classes_are_named_in_any_case_with_a_default_and_quotas():
     quota = 'robust = false\nstrata = "land_cover"\nat_most = { pasture = 3 }'
     study = load_study(
-        start(('"Forêt" = "n_foret"', '"FORÊT" = 7'), ("robust = true", quota), ("n_foret =", "#"))
+        start(
+            ('"Forêt" = "n_foret"', '"FORÊT" = 7'),
+            ("pareto = false", f"{quota}\npareto = false"),
+            ("n_foret =", "#"),
+        )
     )
-    means = study.model.predict(study.values | {"D": 0, "r": 0}, study.visits).mean
+    means = study.model.predict(study.values | {"r": 0}, study.visits).mean
     assert set(means.round(9)) == {5, 7}
     assert (
         study.with_settings(draws=None).design().to_frame()["land_cover"].tolist().count("Pasture")
@@ -158,7 +248,9 @@ def test_classes_are_named_in_any_case_with_a_default_and_quotas():
 
 def test_friction_is_a_formula_of_the_slope():
     slope = '\nslope = { file = "../dem.tif", derive = "slope" }\ndem = {'
-    path = start(("\ndem = {", slope), ("[fit]", '[travel]\nfriction = "1 + 10 * slope"\n[fit]'))
+    path = start(
+        ("\ndem = {", slope), ("[design]", '[travel]\nfriction = "1 + 10 * slope"\n[design]')
+    )
     study = load_study(path).with_settings(robust=False, draws=None, sites=4)
     rise = np.hypot(3, 1.5) / 30
     np.testing.assert_allclose(study.landscape.layer("slope"), rise)

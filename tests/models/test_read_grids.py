@@ -150,8 +150,7 @@ def test_smoothed_overviews_do_not_turn_classes_into_a_quantity(tmp_path):
     write_raster(tmp_path / "a.tif", codes, Grid(2100, 2100))
     with rasterio.open(tmp_path / "a.tif", "r+") as file:
         file.build_overviews([2], rasterio.enums.Resampling.cubic)
-    with pytest.warns(FieldplanWarning, match="resampled as classes"):
-        land = read_landscape({"a": tmp_path / "a.tif"}, cell_size=100)
+    land = read_landscape({"a": tmp_path / "a.tif"}, cell_size=100, kinds={"a": "class"})
     assert set(land.layers["a"].ravel()) == {10, 50, 90}
 
 
@@ -204,3 +203,17 @@ def test_an_array_with_coordinates_is_turned_north_up():
     array = xarray.DataArray(VALUES, {"y": GRID.y, "x": GRID.x})
     for given in (array, array.sortby("y"), array.sortby("y").transpose("x", "y")):
         assert (Landscape(GRID, {"a": given}).layers["a"] == VALUES).all()
+
+
+def test_an_ascii_grid_has_no_cells_made_up(tmp_path):
+    def read(cells, code="nodata_value NA\n"):
+        head = f"\nNCOLS 2\nNROWS 2\nxllcorner 0\nyllcorner 0\ncellsize 5\n{code}"
+        (tmp_path / "a.asc").write_text(head + cells, "utf-8")
+        return read_landscape({"a": tmp_path / "a.asc"}).layer("a")
+
+    for options in (), ("",), ("NODATA_value -1\n",):
+        np.testing.assert_array_equal(read("NA 0\n−2,5 4", *options), [[np.nan, 0], [-2.5, 4]])
+    with pytest.raises(InputError, match="found 3 cells; expected 2 by 2"):
+        read("1 2\n3\n")
+    with pytest.raises(InputError, match="line 9: found 'l3'"):
+        read("1 2\nl3 4\n")

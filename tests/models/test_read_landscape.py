@@ -162,10 +162,12 @@ def test_ties_favour_no_code(raster):
     assert sorted(land.layers["a"][0]) == [1, 2]
 
 
-def test_a_guess_at_classes_is_owned_up_to(raster):
-    with pytest.warns(FieldplanWarning, match="resampled as classes"):
-        land = read_landscape({"a": raster(np.array([[1, 1], [1, 9]], "uint8"))}, cell_size=20)
-    assert land.layers["a"].tolist() == [[1]]
+def test_whole_numbers_that_could_be_classes_or_amounts_are_not_guessed_at(raster):
+    path = raster(np.array([[1, 1], [1, 9]], "uint8"))
+    with pytest.raises(InputError, match="could be codes or amounts"):
+        read_landscape({"a": path}, cell_size=20)
+    for options, value in ({"kind": "quantity"}, 3), ({"names": {1: "wood"}}, 1):
+        assert read_landscape({"a": Layer(path, **options)}, cell_size=20).layers["a"] == value
 
 
 def test_a_cell_needs_data_over_half_its_area(raster):

@@ -24,6 +24,7 @@ class LayerTable(Table):
     encoding: str | None = None
     names: dict[Annotated[int, Strict(False)], str] | None = None
     derive: Literal["slope"] | None = None
+    nodata: Annotated[list[float], LISTED] | None = None
 
 
 MapFile = Annotated[LayerTable, BeforeValidator(lambda v: {"file": v} if isinstance(v, str) else v)]
