@@ -206,7 +206,7 @@ def numbered_within(sites: Sites, whole: Sites) -> Sites:
     `whole` holds the same pattern with nothing excluded. What an exclusion left of T3 was named
     by its distances along it, as T3_0-120.
     """
-    nearest = shapely.STRtree(whole.shapes).nearest(shapely.points(sites.xy))
+    nearest = np.asarray(shapely.STRtree(whole.shapes).nearest(shapely.points(sites.xy)))
     names = whole.former_ids[nearest].tolist()
     for site in np.flatnonzero(sites.lengths < whole.lengths[nearest] * (1 - 1e-9)).tolist():
         low, high = np.hypot(*(sites.ends[site] - whole.ends[nearest[site], 0]).T)

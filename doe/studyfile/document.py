@@ -131,6 +131,7 @@ def read_document(path: str | os.PathLike[str]) -> Document:
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         hint = "; write paths with / rather than \\" if "\\" in text else ""
         hint = '; use straight quotes, "like these"' if set("“”‘’") & set(text) else hint
+        hint = "; the file has no-break spaces, so retype them" if "\xa0" in text else hint
         raise InputError(f"{path}: not valid TOML: {error}{hint}") from None
     except ValueError:  # Python's own limit on the digits of an integer
         raise InputError(f"{path}: not valid TOML: found a number that is far too long") from None

@@ -34,7 +34,7 @@ class _Words(parser.parserinfo):
     """dateutil's English, with the months in French too."""
 
     JUMP = [*parser.parserinfo.JUMP, "er"]  # noqa: RUF012
-    MONTHS = [  # noqa: RUF012
+    MONTHS = [  # type: ignore  # noqa: RUF012
         (*english, *french.split())
         for english, french in zip(parser.parserinfo.MONTHS, _FRENCH_MONTHS, strict=True)
     ]

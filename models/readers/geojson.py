@@ -53,7 +53,7 @@ def read_geojson(objects: list[Json], name: str, overridden: bool) -> Features:
         keys = [entry.get("id") for entry in entries]
         holders = [*objects, *entries, *(entry.get("geometry") or {} for entry in entries)]
         claims = [holder["crs"] for holder in holders if "crs" in holder]
-    except (AttributeError, TypeError):
+    except (AttributeError, OverflowError, TypeError):
         raise InputError(f"{name}: cannot be read as a vector file (it is not GeoJSON)") from None
     if all(type(own) is int for own in keys):
         columns = with_keys(columns, keys)  # type: ignore
@@ -78,8 +78,10 @@ def _shape(geometry: Json | None) -> shapely.Geometry | None:
             geometry = {**geometry, "coordinates": _flat(geometry["coordinates"])}
         return shapely.force_2d(shape(geometry))
     except (
+        ArithmeticError,
         AttributeError,
         LookupError,
+        RecursionError,
         TypeError,
         ValueError,
         shapely.errors.ShapelyError,

@@ -77,6 +77,8 @@ def text_and_codec(data: bytes, name: str, encoding: str | None) -> tuple[str, s
     from bs4.dammit import UnicodeDammit
 
     page = codec_of(encoding or _WESTERN)
+    if not data.strip(codecs.BOM_UTF8 + codecs.BOM_UTF32):  # the library takes this for a failure
+        return "", "utf-8"
     found = UnicodeDammit(data, user_encodings=["utf-8", page])
     text = found.unicode_markup or ""
     codec = codec_of(found.original_encoding or "utf-8")
@@ -106,7 +108,8 @@ def decode(data: bytes, name: str, encoding: str | None = None) -> str:
 
 
 def tidy(text: str) -> str:
-    """`text` without padding or invisible marks, and with one spelling of each accented letter."""
+    """`text` without padding or invisible marks, and with one spelling of spaces and accents."""
     if text.isascii():
         return text.strip()
-    return unicodedata.normalize("NFC", re.sub("[\u200b\u200e\u200f\u2060]", "", text)).strip()
+    text = re.sub("[\xa0\u202f]", " ", re.sub("[\u200b\u200e\u200f\u2060]", "", text))
+    return unicodedata.normalize("NFC", text).strip()

@@ -57,8 +57,8 @@ def run_each(
         return
     prefer = "processes" if processes else "threads"
     # A backend that the user's program has set is kept, unless it cannot hand results on singly.
-    usable = get_active_backend(prefer=prefer)[0].supports_return_generator
-    backend = None if usable else "loky" if processes else "threading"
+    active: Any = get_active_backend(prefer=prefer)[0]
+    backend = None if active.supports_return_generator else "loky" if processes else "threading"
     pool = joblib.Parallel(count, backend, prefer=prefer, return_as="generator", max_nbytes=None)
     with threadpool_limits(1):
         results: Any = pool(joblib.delayed(_alone)(function, item) for item in items)

@@ -54,12 +54,36 @@ def test_xml_is_read_as_it_declares_unless_it_is_unicode(tmp_path, saved):
     assert read_xml(path) == "<name>Озеро</name>"
 
 
+@pytest.mark.parametrize("saved", ["utf-8", "utf-8-sig", "utf-16"])
+def test_an_empty_file_is_called_empty(tmp_path, saved):
+    (path := tmp_path / "a.csv").write_bytes("".encode(saved))
+    with pytest.raises(InputError, match="the file is empty"):
+        read_table(path)
+
+
+def test_no_break_spaces(tmp_path):
+    (path := tmp_path / "a.csv").write_text("id,x\nwet\xa0heath,1\u202f200\n", "utf-8")
+    assert read_table(path).text("id") == ["wet heath"]
+    assert read_table(path).numbers("x").tolist() == [1200]
+    (path := tmp_path / "study.toml").write_text("format =\xa01\n", "utf-8")
+    with pytest.raises(InputError, match="no-break spaces"):
+        load_study(path)
+
+
 def test_deep_wkt_is_refused_and_long_wkt_is_not(tmp_path):
     parts = ", ".join(f"(({x} 0, {x + 1} 0, {x} 1, {x} 0))" for x in range(0, 200, 2))
     (path := tmp_path / "sites.csv").write_text(f'id,wkt\nA,"MULTIPOLYGON ({parts})"\n')
     assert read_sites(path).shapes[0].area == 50
     path.write_text(f'id,wkt\nA,"{"GEOMETRYCOLLECTION (" * 60_000}POINT (1 2){")" * 60_000}"\n')
     with pytest.raises(InputError, match="fewer nested brackets"):
+        read_sites(path)
+
+
+def test_a_coordinate_beyond_any_float_is_refused(tmp_path):
+    (path := tmp_path / "a.geojson").write_text(
+        f'{{"type": "Point", "coordinates": [1, {10**400}]}}'
+    )
+    with pytest.raises(InputError, match="cannot be read as a GeoJSON shape"):
         read_sites(path)
 
 
