@@ -38,6 +38,7 @@ _RESPONSES = {"y", "value", "det", "visit", *SYNONYMS["value"]}
 _AUTHOR = re.compile(
     r"(?:(?:subsp|ssp|var|f)\.? .*|(?:(?:de|von|van|der|du) |d')*(?:\(.*|[A-ZÀ-Þ].*)|auct\..*)"
 )
+_MARKUP = re.compile(r"[_*]|</?[a-z]+>")  # as for italics
 _ALIKE = 0.85  # difflib's likeness of two names that may be one
 _SLIP = 0.93  # and of two that differ by a letter
 _COINCIDENCE = math.log(1e-6)
@@ -193,7 +194,7 @@ def of_species(table: Table, species: str | None) -> tuple[Table, Flags]:
 
 
 def _plain(name: str) -> str:
-    return "" if is_missing(name) else " ".join(name.replace("_", " ").casefold().split())
+    return "" if is_missing(name) else " ".join(_MARKUP.sub(" ", name).casefold().split())
 
 
 def _taxon(name: str) -> str:
@@ -202,7 +203,7 @@ def _taxon(name: str) -> str:
     >>> _taxon("Ilex_aquifolium L., 1753"), _taxon("Great Spotted Woodpecker")
     ('ilex aquifolium', 'great spotted woodpecker')
     """
-    words = name.replace("_", " ").split()
+    words = _MARKUP.sub(" ", name).split()
     if len(words) < 3 or {"x", "×"} & {*words} or not _AUTHOR.fullmatch(" ".join(words[2:])):
         return _plain(name)
     is_latin = words[1].islower() or re.search(r"[.,(]", words[2])
@@ -268,8 +269,9 @@ def require_once(table: Table, repeats: int, is_list: bool) -> None:
             pasted[row] |= len(run) >= _RUN and luck < _COINCIDENCE
     if pasted.any():
         row = int(pasted.argmax())
+        original = table.rows[int(first[kind[row]])]
         raise InputError(
-            f"{table.where(row)}: found a copy of {table.row_word} {table.rows[first[kind[row]]]}, "
+            f"{table.where(row)}: found a copy of {table.row_word} {original}, "
             f"and {is_copy.sum()} copies in all, as if rows were pasted twice; delete them, or if "
             "they are further visits, give each its own number in a column `replicate`"
         )

@@ -135,7 +135,7 @@ def _with_widths(table: Table, sites: Sites, site: list[int], crs: str | None) -
 
 def _spacing(xy: Floats) -> float:
     """The usual distance from a site to the next; infinite if there is no other."""
-    points = shapely.points(np.unique(xy[np.isfinite(xy).all(axis=1)], axis=0))
+    points = np.asarray(shapely.points(np.unique(xy[np.isfinite(xy).all(axis=1)], axis=0)))
     some = points[:: len(points) // _PROBED + 1]
     gaps = shapely.STRtree(points).query_nearest(some, exclusive=True, return_distance=True)[1]
     return float(np.median(gaps)) if len(gaps) else math.inf
@@ -180,7 +180,7 @@ def _steadied(
         while len(left) > 1 and np.isfinite(corners).all():
             middle = abs(corners - np.median(corners, axis=0)).sum(axis=(1, 2)).argmin()
             gaps = np.linalg.norm(corners - corners[middle], axis=2).max(axis=1)
-            near = (gaps < _allowed(places[left[middle]][0], reach)) | (gaps == 0)
+            near = (gaps < _allowed(places[int(left[middle])][0], reach)) | (gaps == 0)
             chosen |= {(name, spot): int(left[middle]) for spot in left[near].tolist()}
             left, corners = left[~near], corners[~near]
     spots = [chosen.get(pair, pair[1]) for pair in zip(names, spots, strict=True)]

@@ -438,7 +438,8 @@ def _tallied(
     if is_list and reading.calendar and reading.when is None:
         origin = reading.calendar.date(0)
         hours = (origin.hour + origin.minute / 60) / 24
-        tallies.require_one_time(table, visits, visits.start * reading.calendar.days + hours + 1e-6)
+        days = visits.start * reading.calendar.days + hours + 1e-6
+        tallies.require_one_time(table, visits, days, ours & (seen.values == 0))
     groups = [(None, np.ones(len(visits.sites), bool))]
     parts: list[Tally] = []
     effort = visits.effort.copy()

@@ -56,14 +56,17 @@ def values_of(table: Table, ours: Flags, presence: bool, blank: Blank, by_distan
         if by_distance:  # Distance lists a transect without sightings with none of these
             signs = filter(table.has, (EXACT, NEAR, "object"))
             values = 1.0 - np.all([table.missing(name) for name in signs], axis=0)
-    elif presence and table.has("species"):  # a cover class such as "+" is a presence
+    elif presence and not ours.all():  # a cover class such as "+" is a presence
         values = np.array([_is_present(cell) for cell in table.text("value")], float)
-        values[table.missing("value") & (values == 0).any()] = np.nan
+        # So is an empty cell, but only in a table that shows absence by leaving the row out.
+        visit = _visits_of(table)
+        if (values[ours] == 0).any() or np.isin(visit, visit[ours]).all():
+            values[table.missing("value")] = np.nan
     else:
         values = np.full(len(table), np.nan)
         values[ours] = read_values(table.take(ours))
-    if table.has("value") and ours.all():
-        require_whole_lines(table, blank == "missed")
+    if table.has("value"):
+        require_whole_lines(table.take(ours), blank == "missed")
     if table.has(STATUS):
         status = table.numbers(STATUS, missing=True, flags=True)
         if table.has("value"):
@@ -83,6 +86,8 @@ def values_of(table: Table, ours: Flags, presence: bool, blank: Blank, by_distan
         missed = np.isin(visit, visit[ours & np.isnan(values)])
         if table.has("value") and (values[ours] == 0).any():
             missed |= table.missing("value") & ~table.missing("species")
+        if dates := [table.missing(h) for name in WHEN for h in table.candidates(name)]:
+            missed |= np.all(dates, axis=0) & table.missing("species")  # a note below the table
         values = np.where(ours, values, np.where(missed, np.nan, 0))
     return values
 
@@ -209,7 +214,7 @@ def by_visit(table: Table, visits: Visits, values: Floats, ours: Flags) -> tuple
             "visit. Leave it out of the study if it is a sighting's own, or else number the "
             "visits in a column `replicate`",
         )
-    return Tally(first, np.bincount(visit, values), covariates), visit
+    return Tally(first, np.bincount(visit, values).astype(float), covariates), visit
 
 
 def summed(
@@ -273,7 +278,9 @@ def in_bands(
     counts = np.zeros((len(tally.rows), bands))
     band = np.searchsorted(edges[1:-1], distances[within], side="right")
     np.add.at(counts, (visit[within], band), values[within])
-    covariates = {name: column.repeat(bands) for name, column in tally.covariates.items()}
+    covariates = {
+        name: each.repeat(bands) for name, each in tally.covariates.items() if name != EXACT
+    }
     covariates |= {NEAR: np.tile(edges[:-1], len(counts)), FAR: np.tile(edges[1:], len(counts))}
     return Tally(tally.rows.repeat(bands), counts.ravel(), covariates)
 
@@ -310,11 +317,15 @@ def whole_bands(
     return Tally(rows, values[rows], dict(visits.take(rows).covariates))
 
 
-def require_one_time(table: Table, visits: Visits, days: Floats) -> None:
+def require_one_time(table: Table, visits: Visits, days: Floats, are_empty: Flags) -> None:
     """Refuse sightings that each bear their own hour, since each would be a visit with a count."""
-    moments = len(np.unique(np.c_[visits.site, visits.start], axis=0))
-    outings = len(np.unique(np.c_[visits.site, np.floor(days)], axis=0))
-    if moments > max(0.8 * len(visits), 1.2 * outings) and (visits.start == visits.end).all():
+    keys = np.c_[visits.site, np.floor(days), groups_of(table, WALKS)]
+    outing = np.unique(keys, axis=0, return_inverse=True)[1].ravel()
+    moments = visit_numbers(table, visits).max() + 1
+    are_visits = (np.bincount(outing)[outing[are_empty]] > 1).any() or (
+        visits.start < visits.end
+    ).any()
+    if moments > max(0.8 * len(visits), 1.2 * (outing.max() + 1)) and not are_visits:
         raise InputError(
             f"{table.name}: the sightings of one site and day each have a time of their own; "
             "expected the date or the starting time of the visit in all its rows"

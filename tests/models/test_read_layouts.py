@@ -143,6 +143,14 @@ def test_one_species_among_several():
     assert by_site(read(unseen, species="Great tit")) == COUNTS[1:].tolist()
 
 
+def test_an_empty_cell_beside_a_species_is_no_presence():
+    tits = SHEET.assign(species="tit", value=np.where(COUNTS, 1, np.nan))
+    for table in tits, pd.concat([tits, SHEET.assign(species="finch", value=1)]):
+        refused('blank = "zero"', table, family="bernoulli", species="tit")
+        seen = read(table, family="bernoulli", species="tit", blank="zero")
+        assert by_site(seen) == (COUNTS > 0).tolist()
+
+
 @pytest.mark.parametrize("rows", [[*range(20)] * 2, np.arange(20).repeat(2), np.r_[:20, 1:19]])
 def test_rows_pasted_twice(rows):
     table = SHEET.iloc[rows].reset_index(drop=True)

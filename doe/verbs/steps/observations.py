@@ -131,7 +131,7 @@ def in_seasons(study: StudyData, seen: Observations) -> Observations:
         revisited = np.bincount(site)[site] > 1
         are_split = revisited[lone].sum() > revisited.sum() / 2
         # Rows without ids are named by their coordinates, which a GPS makes new at each visit.
-        are_unnamed = all(visits.sites.ids[k].startswith("(") for k in site.tolist())
+        are_unnamed = all(visits.sites.ids[int(k)].startswith("(") for k in site.tolist())
         are_scattered = are_unnamed and len(lone) > max(_MANY, len(rows) / 2)
         if each.repeats == 1 or not (are_split or are_scattered):
             continue

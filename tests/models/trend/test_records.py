@@ -46,7 +46,13 @@ def test_absences_are_implied_in_a_long_table(read):
 
 
 @pytest.mark.parametrize(
-    "name", ["Ilex aquifolium L., 1753", "ILEX AQUIFOLIUM L.", "Ilex aquifolium subsp. aquifolium"]
+    "name",
+    [
+        "Ilex aquifolium L., 1753",
+        "ILEX AQUIFOLIUM L.",
+        "<i>Ilex aquifolium</i> L.",
+        "Ilex aquifolium subsp. aquifolium",
+    ],
 )
 def test_a_name_with_its_author_is_a_presence(read, name):
     assert read(LONG.replace("Ilex aquifolium", name), **HOLLY) == read(LONG, **HOLLY)
