@@ -59,9 +59,11 @@ class Study(StudyData):
     settings
         The `[design]` table; `with_settings` changes it.
     draws
-        The parameter values to average over; none for a design at the best guess.
+        The parameter values that `draws` asks for. Without that key, a design makes its own.
     known
         Information on the estimated parameters from earlier fits, of shape (p, p).
+    extra_variances
+        The variance beyond the model's that those fits have shown.
     inference
         How to simulate and fit data that are not independent observations of the model's means.
     warnings, statements, extra

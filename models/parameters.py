@@ -66,6 +66,10 @@ class Parameter:
         return np.exp(found) if logarithmic else found
 
 
+class Nuisance(Parameter):
+    """One that is estimated although the study does not name it. Draws keep it at its value."""
+
+
 Parameters = Mapping[str, float | Parameter]
 
 

@@ -17,7 +17,7 @@ from ...solvers.runtime.errors import InputError
 from ..studyfile.document import Document
 from ..verbs.settings.design import Settings
 from ..verbs.settings.source import PathLike
-from ..verbs.steps.draws import draws_of
+from ..verbs.steps.draws import draws_of, has_independent_means, with_default_draws
 from ..verbs.study_data import Informed, Run, SomeStudy, StudyData, Trial
 
 if TYPE_CHECKING:
@@ -30,6 +30,8 @@ if TYPE_CHECKING:
     from ..results.plan import Survey
     from ..verbs.settings.fits import CheckTable
 
+# The default draws where each design's covariance must be worked out afresh under every one.
+_DEAR_DRAWS = 5
 # The tables that only some kinds take. A kind that does takes them out of its own `refused`.
 SPECIAL_TABLES = MappingProxyType(
     {
@@ -84,9 +86,16 @@ class Usual:
         return with_earlier_fits(study, fits)
 
     def prepare(self, study: StudyData, run: Run) -> StudyData:
+        from ..verbs.steps.prior import with_pilot
+        from ..verbs.steps.resolution import on_fine_cells
         from ..verbs.steps.spreads import with_spreads_held
 
-        return with_spreads_held(study)
+        study, fitted = with_pilot(study, run)
+        if has_independent_means(study):
+            study = with_default_draws(study, run, study.model, fitted=fitted)
+        else:
+            study = with_default_draws(study, run, None, _DEAR_DRAWS)
+        return on_fine_cells(with_spreads_held(study), run)
 
     def information(
         self, study: StudyData, every: Sequence[Values], run: Run, per_visit: bool

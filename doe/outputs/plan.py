@@ -46,8 +46,11 @@ class Plan(PlanData, Result):
         The values of the parameters to estimate, and of those taken as known.
     criterion, criterion_value, draws
         What was optimised, and over how many draws from the prior (0 for a local design).
-    covariance
-        That of the estimates, at the values; NaN for a parameter that cannot be estimated.
+    covariance, averaged
+        That of the estimates in large samples, with NaN for a parameter that cannot be estimated;
+        and whether it is a mean over the draws, and not that at the values.
+    small_sample_errors
+        The standard errors that stand in for the covariance's, where the survey is too small.
     efficiency_bound, proven_optimal
         A proven lower bound on the efficiency against the best design, if there is one.
     tours, base_camp

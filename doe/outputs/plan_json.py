@@ -22,6 +22,7 @@ def plan_fields(plan: PlanData) -> dict[str, Any]:
         "criterion": {"name": plan.criterion, "value": plan.criterion_value, "draws": plan.draws},
         "standard_errors": plan.standard_errors,
         "covariance": plan.covariance,
+        "small_sample": list(plan.small_sample_errors),
         "efficiency_bound": plan.efficiency_bound,
         "proven_optimal": bool(plan.proven_optimal),
         "tour": _tour(plan.design),

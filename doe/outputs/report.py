@@ -84,8 +84,12 @@ def _precision(report: Report, plan: PlanData) -> None:
     if all(design.covariance is None for design in designs):
         return
     report.heading("What precision to expect")
+    where = "averaged over the likely values" if plan.averaged else "at the values below"
+    small = " This survey is too small for them, so the promised ones are from simulations."
     report.text(
-        "These are large-sample standard errors at the values below. They hold if the model is "
+        f"These are large-sample standard errors, {where}."
+        + small * (bool(plan.small_sample_errors) and len(designs) > 1)
+        + " They hold if the model is "
         "right and every planned observation is made; “fieldplan check” tests them by simulation. "
         "A 95\xa0% interval is about two standard errors either side of the estimate."
     )

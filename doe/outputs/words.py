@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from ...models.distance import NEAR
 from ...solvers.runtime.errors import listed
 from ..results.plan import PlanData
 from . import comparison
@@ -55,9 +56,9 @@ def _against_grid(plan: PlanData) -> Iterator[str]:
 
 def _caveats(plan: PlanData) -> Iterator[str]:
     if plan.draws:
-        yield "The plan allows for the ranges that you gave, and not for values beyond them."
+        yield "The plan allows for the likely values of the parameters, and not for others."
     elif plan.parameters or plan.known:
-        yield "The plan is for your best guesses alone; set `draws` to allow for their ranges."
+        yield "The plan is for your best guesses alone."
     if plan.warnings:
         yield f"Read the {counted(len(plan.warnings), 'warning')} below."
 
@@ -119,7 +120,24 @@ def _when(plan: PlanData) -> Iterator[str]:
         how = "once" if len(rounds) == 1 else counted(len(rounds), "time")
     else:
         how = f"over {counted(len(rounds), 'period')}"
-    yield f"Sample each {how} ({_times(plan, rounds)}): {total}."
+    if not (repeats := _repeats(plan)):
+        yield f"Sample each {how} ({_times(plan, rounds)}): {total}."
+    elif len(rounds) == 1:
+        yield f"Make {repeats} to each ({_times(plan, rounds)}): {total}."
+    else:
+        yield f"Sample each {how} ({_times(plan, rounds)}), with {repeats} each time: {total}."
+
+
+def _repeats(plan: PlanData) -> str:
+    """How many repeat visits a site has at each time, if it has several."""
+    visits = plan.visits
+    bands = visits.covariates.get(NEAR, np.zeros(len(visits)))
+    rows = Counter(zip(visits.site, visits.start, visits.end, np.nan_to_num(bands), strict=True))
+    samplers = dict(zip(plan.sites.ids, plan.replicates, strict=True))
+    repeats = [count // samplers[visits.sites.ids[int(site)]] for (site, *_), count in rows.items()]
+    if max(repeats) <= 1:
+        return ""
+    return f"{'up to ' if min(repeats) < max(repeats) else ''}{max(repeats)} repeat visits"
 
 
 def _precision(plan: PlanData) -> Iterator[str]:
@@ -128,24 +146,34 @@ def _precision(plan: PlanData) -> Iterator[str]:
     if plan.covariance is None:
         yield "No standard errors can be given for this design."
         return
-    margins = {name: _Z95 * error for name, error in plan.standard_errors.items()}
-    lost = [name for name, margin in margins.items() if math.isnan(margin)]
-    known = {name: margin for name, margin in margins.items() if name not in lost}
+    errors = plan.standard_errors
     values = plan.parameters
+    known = {name: error for name, error in errors.items() if math.isfinite(error)}
     if known:
-        each = [
-            f"{name} to ±{number(margin, 2)}"
-            + (f" ({percent(margin / abs(values[name]))})" if values[name] else "")
-            for name, margin in known.items()
-        ]
-        yield (
-            f"If the model and its values are right, expect to estimate {joined(each, 8)}, "
-            "with 95\xa0% confidence."
+        each = [f"{name} to {margin_of(values[name], error)}" for name, error in known.items()]
+        given = (
+            "is right, then over the likely values"
+            if plan.averaged
+            else "and its values are right,"
         )
-    if weak := [name for name, margin in known.items() if 0 < abs(values[name]) < margin]:
+        yield f"If the model {given} expect to estimate {joined(each, 8)}, with 95\xa0% confidence."
+    if simulated := [name for name in known if name in plan.small_sample_errors]:
+        yield f"The survey is small, so the margin of {joined(simulated)} is from simulations."
+    if weak := [name for name, error in known.items() if 0 < abs(values[name]) < _Z95 * error]:
         yield f"That is too rough to tell {joined(weak)} from zero."
-    if lost:
+    if vague := [name for name, error in errors.items() if math.isinf(error)]:
+        yield (
+            f"This survey is too small to promise any precision for {joined(vague)}: add sites, "
+            "visits or effort."
+        )
+    if lost := [name for name, error in errors.items() if math.isnan(error)]:
         yield f"This design cannot estimate {joined(lost)} at these values."
+
+
+def margin_of(value: float, error: float) -> str:
+    """The 95 % margin of a standard `error`, also as a share of the `value`."""
+    margin = _Z95 * error
+    return f"±{number(margin, 2)}" + (f" ({percent(margin / abs(value))})" if value else "")
 
 
 def _standing(plan: PlanData) -> Iterator[str]:
@@ -201,12 +229,22 @@ def precision_table(plan: PlanData, *, rivals: bool = True) -> Table:
     designs = plan.compared if rivals else [plan.design]
     errors = [plan.errors_of(design) for design in designs]
     names = [design.name for design in designs] if len(designs) > 1 else ["standard error"]
+    if len(designs) == 1:
+        errors = [plan.standard_errors]
+    elif plan.small_sample_errors:
+        errors.insert(0, plan.standard_errors)
+        names.insert(0, "promised")
     rows = [
-        [name, number(value, 4)]
-        + ["not estimable" if math.isnan(each[name]) else number(each[name]) for each in errors]
+        [name, number(value, 4), *(_error_text(each[name]) for each in errors)]
         for name, value in plan.parameters.items()
     ]
     return ["parameter", "value", *names], rows
+
+
+def _error_text(error: float) -> str:
+    if math.isinf(error):
+        return "no promise"
+    return "not estimable" if math.isnan(error) else number(error)
 
 
 def site_table(plan: PlanData) -> Table:

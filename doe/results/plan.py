@@ -67,6 +67,8 @@ class Precision:
     parameters: Mapping[str, float]
     known: Mapping[str, float] = field(default_factory=dict)
     covariance: Floats | None = None
+    averaged: bool = False
+    small_sample_errors: Mapping[str, float] = field(default_factory=dict)
 
     def errors_of(self, design: Alternative) -> dict[str, float]:
         """The standard errors that a design would give.
@@ -171,8 +173,12 @@ class PlanData(Survey, Setting, Score, Precision, Proof, Tours, Rivals, Options,
 
     @property
     def standard_errors(self) -> dict[str, float]:
-        """The expected standard error of each parameter; NaN if it cannot be estimated."""
-        return self.errors_of(self.design)
+        """The promised standard error of each parameter: 1.96 of them are its 95 % margin.
+
+        It is NaN if the parameter cannot be estimated, and infinite if the survey is too small to
+        promise anything.
+        """
+        return self.errors_of(self.design) | dict(self.small_sample_errors)
 
     @property
     def tour_length(self) -> float | None:

@@ -131,33 +131,46 @@ def fewest_sites(
     >>> len(fewest_sites(line, {"b": 0.25}, constraints=many).indices)
     16
     """
+    constraints = constraints or Constraints()
+    criterion = require_reachable(information, targets, criterion, constraints)
+
+    def lack(design: Design) -> str:
+        return missed_errors(design.standard_errors, targets)
+
+    return smallest_design(
+        information, criterion, lack, constraints=constraints, seed=seed, time_limit=time_limit
+    )
+
+
+def missed_errors(errors: Mapping[str, float], targets: Mapping[str, float]) -> str:
+    """The standard `errors` that are above their `targets`, in words; empty if none is."""
+    failing = [name for name in targets if errors[name] > targets[name] * (1 + ROUNDING)]
+    each = [f"{name} {errors[name]:.4g} (wanted {targets[name]:g})" for name in failing]
+    return listed(each) if each else ""
+
+
+def require_reachable(
+    information: Information,
+    targets: Mapping[str, float],
+    criterion: AnyCriterion | None,
+    constraints: Constraints,
+) -> AnyCriterion:
+    """Refuse `targets` that all the sites together miss; return the criterion to seek them by."""
     wanted = finite(list(targets.values()), "the target standard errors")
     if not wanted.size or (wanted <= 0).any():
         raise InputError(f"expected positive standard errors, by parameter; found {dict(targets)}")
     rows = np.eye(len(information.parameters))[[information.position(name) for name in targets]]
     if criterion is None:
         criterion = Criterion("G", predictions=rows / wanted[:, None])
-    constraints = constraints or Constraints()
     Scorer(information, criterion).require_estimable(np.ones(information.candidates, bool))
     rules = feasible_rules(constraints, information.candidates, None, information.ids)
-
-    def misses(errors: Mapping[str, float]) -> list[str]:
-        failing = [name for name in targets if errors[name] > targets[name] * (1 + ROUNDING)]
-        return [f"{name} {errors[name]:.4g} (wanted {targets[name]:g})" for name in failing]
-
     everything = information.ceiling(rules.upper.astype(float))
-    if missed := misses(standard_errors(everything, [])):
+    if missed := missed_errors(standard_errors(everything, []), targets):
         raise InfeasibleError(
             f"even all {rules.upper.sum()} sites that are allowed leave these standard errors: "
-            f"{listed(missed)}. Allow replicates, add candidates or ask for less"
+            f"{missed}. Allow replicates, add candidates or ask for less"
         )
-
-    def lack(design: Design) -> str:
-        return listed(misses(design.standard_errors))
-
-    return smallest_design(
-        information, criterion, lack, constraints=constraints, seed=seed, time_limit=time_limit
-    )
+    return criterion
 
 
 def smallest_design(

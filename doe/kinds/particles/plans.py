@@ -14,6 +14,7 @@ from ....solvers.runtime.errors import warn
 from ....solvers.spectrum import covariance_from
 from ...outputs.plan import Plan
 from ...results.designs import Alternative
+from ...verbs.steps.draws import promised_draws
 from ...verbs.study_data import StudyData
 from .looks import planned_looks
 
@@ -26,8 +27,13 @@ def with_own_errors(study: StudyData, survey: ParticleSurvey, plan: Plan) -> Pla
     inference = replace(cast(ParticleInference, study.inference), parameters=study.parameters)
     known = 0 if study.known is None else study.known
 
+    draws = promised_draws(study)
+
+    def averaged(by: ParticleInference, visits: Visits) -> Floats:
+        return np.mean([covariance_from(by.information(d, visits) + known) for d in draws], axis=0)
+
     def covariance(visits: Visits) -> Floats | None:
-        matrix = covariance_from(inference.information(study.values, visits) + known)
+        matrix = averaged(inference, visits)
         return None if np.isnan(matrix).all() else matrix
 
     def refined(other: Alternative) -> Alternative:
@@ -36,9 +42,7 @@ def with_own_errors(study: StudyData, survey: ParticleSurvey, plan: Plan) -> Pla
     own = covariance(plan.visits)
     statements = list(plan.statements)
     if own is not None and plan.covariance is not None:
-        plain = covariance_from(
-            replace(inference, samples=0).information(study.values, plan.visits) + known
-        )
+        plain = averaged(replace(inference, samples=0), plan.visits)
         rise = np.sqrt(np.nanmax(np.diag(own) / np.diag(plain))) - 1
         amount = f"up to {100 * rise:.0f}" if rise >= 0.01 else "less than 1"
         statements.append(

@@ -11,20 +11,21 @@ from numpy.typing import ArrayLike
 from ....models.readers.observations import pooled
 from ....models.survey import SurveyModel
 from ....models.trap_groups import TrapGroups
-from ....solvers.grid import Floats, Indices
+from ....solvers.grid import Indices
 from ....solvers.runtime.doubts import Cause
 from ....solvers.runtime.errors import InfeasibleError, InputError, warn
 from ...criteria.criterion import exact_score
-from ...information.precision import covariance, standard_errors
+from ...information.matrices import Information
 from ...results.designs import Alternative, EffortCurve, Replacement
 from ...search.comparison import regular_design
 from ...search.optimize import Design
 from ...search.replacements import replacements
 from ...search.sizes import precision_curve
-from ..study_data import Informed, StudyData
+from ..study_data import StudyData
 from .choice import Choice
 from .comparison import Comparison, comparison_of
 from .information import information_of
+from .promise import Promise
 from .traps_set import after_traps
 from .visit_times import TimedChoice
 
@@ -63,7 +64,7 @@ def in_groups(study: StudyData, given: Sequence[Indices]) -> StudyData:
 class CompetingChoice(Choice):
     """A choice whose `information` is an approximation, while each design is scored exactly."""
 
-    _solved: dict[object, Informed] = field(default_factory=dict, init=False)
+    _solved: dict[object, tuple[Promise, Information]] = field(default_factory=dict, init=False)
 
     def search(self, like: Indices | None = None) -> tuple[Self, Design]:
         """The approximation's best design, improved by swaps that are solved exactly."""
@@ -95,40 +96,43 @@ class CompetingChoice(Choice):
         choice._solved.update(self._solved)
         return choice
 
-    def exactly(self, indices: ArrayLike) -> tuple[Informed, Indices]:
-        """What a design's traps tell when they alone are set, and their positions in that."""
+    def exactly(self, indices: ArrayLike) -> tuple[Promise, Information, Indices]:
+        """What a design's traps tell when set alone: over the draws, and at the best guess.
+
+        The last is their positions in both.
+        """
         sites, counts = np.unique(indices, return_counts=True)
         key = sites.tobytes(), counts.tobytes()
         if key not in self._solved:
             design = Alternative(sites=self.study.candidates.take(sites), replicates=counts)
             study = replace(self.study, model=self._groups.exact, visits=self.visits(design))
-            self._solved[key] = information_of(study, self.run)
-        return self._solved[key], np.arange(len(sites))
+            over_draws, local = information_of(study, self.run)
+            self._solved[key] = Promise(study, self.run, over_draws, self.sizing.draws), local
+        return *self._solved[key], np.arange(len(sites))
 
     def score(self, indices: Indices) -> float:
-        informed, design = self.exactly(indices)
-        return exact_score(self.criterion, self.criterion.goals(informed.draws), design)
+        promise, _, design = self.exactly(indices)
+        return exact_score(self.criterion, self.criterion.goals(promise.information), design)
 
     def value(self, indices: Indices) -> float:
         return self.criterion.value(self.score(indices), self.information)
 
-    def covariance(self, indices: ArrayLike) -> Floats:
-        informed, design = self.exactly(indices)
-        matrix = covariance(informed.local, design)
-        return np.where(np.isfinite(matrix), matrix, np.nan)
+    def promise(self, indices: ArrayLike) -> tuple[Promise, Indices]:
+        promise, local, design = self.exactly(indices)
+        return promise.to_state(local), design
 
     def errors(self, indices: Indices) -> dict[str, float]:
         """A design's standard errors, as the root of the mean variance over the draws."""
-        informed, design = self.exactly(indices)
-        return standard_errors(informed.draws, design)
+        promise, _, design = self.exactly(indices)
+        return promise.errors(design)
 
     @property
     def _groups(self) -> TrapGroups:
         return cast(TrapGroups, self.study.model)
 
     def _is_precise(self, design: Indices) -> bool:
-        errors = self.errors(design)
-        return all(errors[k] <= most for k, most in self.study.settings.standard_errors.items())
+        promise, _, positions = self.exactly(design)
+        return not promise.lack(positions)
 
     def _swapped(self, design: Indices) -> Indices:
         """Take the first swap that truly gains, in the approximation's order, while work lasts."""

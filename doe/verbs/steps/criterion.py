@@ -1,18 +1,19 @@
 """From the `[design]` table to a criterion: what the survey should be good at."""
 
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from ....models.families import Gaussian
 from ....models.finite_volumes import state_names
-from ....models.interface import Prediction, Values, Visits
+from ....models.interface import Model, Values, Visits
 from ....models.landscape import Landscape
 from ....models.observation import Observation
 from ....models.sites import Sites, plots, traps
 from ....models.survey import SurveyModel
-from ....solvers.expression import derivative, evaluate
+from ....solvers.expression import Node, derivative, evaluate
 from ....solvers.formula import parse
 from ....solvers.grid import Floats
 from ....solvers.runtime.doubts import Cause
@@ -58,7 +59,7 @@ def criterion_of(study: StudyData, run: Run) -> Criterion:
         options["scales"] = np.array([[abs(draw[key]) for key in study.estimate] for draw in draws])
     if name == "c":
         with study.document.at("design.target"):
-            options["gradient"] = _gradients(study, draws, run)
+            options["gradient"] = Target.of(study).gradients(study, draws, run)
     elif name in _MOST_CELLS:
         with study.document.at("design.criterion"):
             options["predictions"] = _lattice_jacobians(study, draws, run)
@@ -85,9 +86,7 @@ def _forecast_formula(study: StudyData) -> str:
     return " + ".join(states)
 
 
-def _forecast(
-    study: StudyData, formula: str, sites: Sites, draws: list[Values], run: Run
-) -> list[Prediction]:
+def _reading(study: StudyData, formula: str, sites: Sites) -> tuple[Model, Visits]:
     """A `formula` of the states at `sites`, at the forecast time: by default the last visit's."""
     model = study.model
     time = study.settings.forecast_time
@@ -95,8 +94,7 @@ def _forecast(
         raise InputError("this kind of model has no population map to predict")
     time = study.visits.end.max() if time is None else model_time(time, study.calendar)
     visits = Visits(sites, np.arange(len(sites)), time, time)
-    seen = replace(model, observation=Observation(Gaussian(), formula))
-    return list(predictions(study, run, draws, visits, seen))
+    return replace(model, observation=Observation(Gaussian(), formula)), visits
 
 
 def _landscape(study: StudyData) -> Landscape:
@@ -105,30 +103,54 @@ def _landscape(study: StudyData) -> Landscape:
     return study.landscape
 
 
-def _gradients(study: StudyData, draws: list[Values], run: Run) -> Floats:
-    if study.settings.target is None:
-        raise InputError('the criterion c needs a target, such as "r - mu" or "abundance"')
-    states = [state for state in _states(study) if state != "u"]
-    target = parse(study.settings.target, {*study.parameters, *states, "abundance"})
-    slopes = [derivative(target, name) for name in study.estimate]
-    totals = sorted(target.names - study.parameters.keys())
-    if study.settings.forecast_of is not None and "abundance" not in totals:
-        raise InputError("`forecast_of` says what `abundance` is, and the target does not use that")
-    if not totals:
-        return np.array([evaluate(slopes, draw) for draw in draws])
-    west, south, east, north = _landscape(study).grid.bounds
-    whole = plots([[(west, south), (east, south), (east, north), (west, north)]])
-    formulas = {name: name if name in states else _forecast_formula(study) for name in totals}
-    solved = {name: _forecast(study, each, whole, draws, run) for name, each in formulas.items()}
-    gradients = []
-    for number, draw in enumerate(draws):
-        known = {**draw, **{name: solved[name][number].mean[0] for name in totals}}
-        gradient = np.array(evaluate(slopes, known), float)
-        for name in totals:
-            through = evaluate([derivative(target, name)], known)[0]
-            gradient += through * solved[name][number].jacobian[0]
-        gradients.append(gradient)
-    return np.array(gradients)
+@dataclass(frozen=True, eq=False)
+class Target:
+    """The `formula` of the criterion c. Each of its `totals` is a model's reading of the map."""
+
+    formula: Node
+    totals: Mapping[str, tuple[Model, Visits]]
+
+    @classmethod
+    def of(cls, study: StudyData) -> "Target":
+        """That of a study whose criterion is c."""
+        if study.settings.target is None:
+            raise InputError('the criterion c needs a target, such as "r - mu" or "abundance"')
+        states = [state for state in _states(study) if state != "u"]
+        formula = parse(study.settings.target, {*study.parameters, *states, "abundance"})
+        names = sorted(formula.names - study.parameters.keys())
+        if study.settings.forecast_of is not None and "abundance" not in names:
+            raise InputError(
+                "`forecast_of` says what `abundance` is, and the target does not use that"
+            )
+        totals = {}
+        for name in names:
+            west, south, east, north = _landscape(study).grid.bounds
+            whole = plots([[(west, south), (east, south), (east, north), (west, north)]])
+            summed = name if name in states else _forecast_formula(study)
+            totals[name] = _reading(study, summed, whole)
+        return cls(formula, totals)
+
+    def value(self, values: Values) -> float:
+        """The target at these `values` of the parameters."""
+        totals = {k: model.predict(values, at).mean[0] for k, (model, at) in self.totals.items()}
+        return float(evaluate([self.formula], {**values, **totals})[0])
+
+    def gradients(self, study: StudyData, draws: Sequence[Values], run: Run) -> Floats:
+        """Its derivatives by the study's parameters to estimate, a row for each of the `draws`."""
+        slopes = [derivative(self.formula, name) for name in study.estimate]
+        solved = {
+            name: list(predictions(study, run, draws, visits, model))
+            for name, (model, visits) in self.totals.items()
+        }
+        gradients = []
+        for number, draw in enumerate(draws):
+            known = {**draw, **{name: each[number].mean[0] for name, each in solved.items()}}
+            gradient = np.array(evaluate(slopes, known), float)
+            for name, each in solved.items():
+                through = evaluate([derivative(self.formula, name)], known)[0]
+                gradient += through * each[number].jacobian[0]
+            gradients.append(gradient)
+        return np.array(gradients)
 
 
 def _lattice_jacobians(study: StudyData, draws: list[Values], run: Run) -> Floats:
@@ -138,7 +160,8 @@ def _lattice_jacobians(study: StudyData, draws: list[Values], run: Run) -> Float
     stride = int(np.ceil(np.sqrt(landscape.inside.sum() / _MOST_CELLS[name])))
     lattice = (slice(stride // 2, None, stride),) * 2
     xy = np.stack(landscape.grid.centres(), axis=-1)[lattice][landscape.inside[lattice]]
-    forecasts = _forecast(study, _forecast_formula(study), traps(xy), draws, run)
+    model, visits = _reading(study, _forecast_formula(study), traps(xy))
+    forecasts = predictions(study, run, draws, visits, model)
     jacobians = np.array([each.jacobian for each in forecasts])
     if name == "G":
         return jacobians

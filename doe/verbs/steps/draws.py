@@ -1,14 +1,22 @@
 """The parameter values that a design and its promises are averaged over."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from ....models.interface import Model, Values
 from ....models.limits import require_count
-from ....models.parameters import Parameter, Parameters, best_guess, estimated, latin_hypercube
+from ....models.parameters import (
+    Nuisance,
+    Parameter,
+    Parameters,
+    best_guess,
+    estimated,
+    latin_hypercube,
+)
 from ....models.readers.table import read_table
+from ....models.survey import SurveyModel
 from ....solvers.grid import Floats
 from ....solvers.runtime.doubts import Cause
 from ....solvers.runtime.errors import InputError, did_you_mean, listed, warn
@@ -28,6 +36,8 @@ _LOPSIDED = 20
 # order. One that is symmetric about zero was written with no thought of the guess, so less will do.
 _MOST_EFFECT = 3.0
 _MOST_SYMMETRIC_EFFECT = 1.5
+# A pilot gives the best guess only if no standard error changes that logarithm by more than this.
+_SURE_EFFECT = 1.0
 # The shares of a prior at which its spread is measured.
 _SHARES = (np.arange(50) + 0.5) / 50
 
@@ -36,6 +46,7 @@ def draws_of(
     document: Source, settings: Settings, parameters: Parameters
 ) -> list[dict[str, float]]:
     """The draws that `draws` asks for. Where it is not stated, see `with_default_draws`."""
+    parameters = {k: p.value if isinstance(p, Nuisance) else p for k, p in parameters.items()}
     with document.at("design.draws"):
         if not settings.draws:
             return []
@@ -61,7 +72,7 @@ def with_default_draws(
     if study.settings.draws is not None or study.draws or not study.estimate:
         return study
     model = model if len(study.visits) else None
-    slopes = log_slopes(study, run, model)
+    slopes = _log_slopes(study, run, model)
     information = fitted if study.known is None else study.known
     from_fit = _fitted_draws(study, information, slopes, count)
     ranges = {k: p for k, p in study.parameters.items() if isinstance(p, Parameter)}
@@ -77,9 +88,8 @@ def with_default_draws(
     said = []
     if bounded := [k for k in limits if np.isfinite(ranges[k].max - ranges[k].min) or ranges[k].sd]:
         said.append(
-            f"The ranges of {listed(bounded, 8)} are so wide that they are taken as mere limits, "
-            "and the best guess stands for each. Narrow a range to what you believe, and it is "
-            "allowed for."
+            f"The plan is for the best guess of {listed(bounded, 8)}, as so wide a range is taken "
+            "as a mere limit. To allow for a range, narrow it to what you believe."
         )
     if len(solved) < len(draws):
         said.append(
@@ -89,7 +99,37 @@ def with_default_draws(
     return replace(study, draws=solved, statements=[*study.statements, *said])
 
 
-def log_slopes(study: StudyData, run: Run, model: Model | None) -> dict[str, float]:
+def promised_draws(study: StudyData) -> Sequence[Values]:
+    """The values that a plan's precision is averaged over.
+
+    A table of draws may hold any cases that the design should suit, likely or not, so the precision
+    is then stated at the best guess.
+    """
+    is_likely = study.draws and not isinstance(study.settings.draws, str)
+    return study.draws if is_likely else [study.values]
+
+
+def has_independent_means(study: StudyData) -> bool:
+    """Whether the model gives a mean and a family for each visit, given any random effects."""
+    return study.inference is None or isinstance(study.model, SurveyModel)
+
+
+def are_surer_than_ranges(
+    study: StudyData, run: Run, names: Collection[str], errors: Mapping[str, float]
+) -> bool:
+    """Whether a fit's standard `errors` pin down each of `names` better than the study does."""
+    slopes = _log_slopes(study, run, study.model if len(study.visits) else None)
+    for name in names:
+        prior = study.parameters[name]
+        error = errors.get(name, np.inf)
+        if not (isinstance(prior, Parameter) and error * slopes.get(name, 0) <= _SURE_EFFECT):
+            return False
+        if not is_limit(prior, slopes.get(name)) and error > _spread_of(prior):
+            return False
+    return True
+
+
+def _log_slopes(study: StudyData, run: Run, model: Model | None) -> dict[str, float]:
     """The relative change in the means for a unit of each parameter, at the best guess."""
     from .predictions import predictions
 
@@ -123,11 +163,11 @@ def is_limit(prior: Parameter, slope: float | None) -> bool:
             return True
     is_symmetric = prior.sd is None and prior.min == -prior.max
     if slope is None:
-        return is_symmetric or (prior.prior.startswith("log") and spread_of(prior) > 3 * size)
-    return slope * spread_of(prior) > (_MOST_SYMMETRIC_EFFECT if is_symmetric else _MOST_EFFECT)
+        return is_symmetric or (prior.prior.startswith("log") and _spread_of(prior) > 3 * size)
+    return slope * _spread_of(prior) > (_MOST_SYMMETRIC_EFFECT if is_symmetric else _MOST_EFFECT)
 
 
-def spread_of(prior: Parameter) -> float:
+def _spread_of(prior: Parameter) -> float:
     """The typical distance of a draw from the best guess; for a log prior, to first order."""
     drawn = prior.quantile(_SHARES)
     if prior.prior.startswith("log"):
@@ -150,8 +190,8 @@ def _fitted_draws(
     kept = effects <= _MOST_EFFECT
     if not (names := [study.estimate[k] for k in told[kept]]):
         return [{}] * count
-    signs = bounds_of(study.parameters, "signs")
-    lower, upper = np.transpose([signs[name] for name in names])
+    possible = bounds_of(study.parameters, None, study.model)
+    lower, upper = np.transpose([possible[name] for name in names])
     centre = np.array([study.values[name] for name in names])
     block = covariance[np.ix_(kept, kept)]
     drawn = normal_draws(centre, block, lower, upper, (count + 1) // 2, study.settings.seed)

@@ -31,14 +31,14 @@ _REFERENCE_DRAWS = 200
 def fresh_draws_of(study: StudyData) -> list[dict[str, float]]:
     """Further draws like the study's own; none if those do not come from `[parameters]`."""
     settings = study.settings
-    if not (study.draws and settings.fresh_draws):
+    if not settings.fresh_draws:
         return []
-    if study.known is not None or (isinstance(settings.draws, str) and not _from_priors(study)):
+    is_table = isinstance(settings.draws, str)
+    is_own = study.draws and settings.draws and study.known is None
+    if not is_own or (is_table and not _from_priors(study)):
         if "fresh_draws" in settings.model_fields_set:
-            warn(
-                "`fresh_draws` is unused, as the draws are not those of the priors in [parameters]",
-                Cause.IGNORED_INPUT,
-            )
+            text = "`fresh_draws` has no effect without `draws` from the priors in [parameters]"
+            warn(text, Cause.IGNORED_INPUT)
         return []
     with study.document.at("design.fresh_draws"):
         require_count(settings.fresh_draws, "draws")

@@ -1,25 +1,34 @@
-"""Earlier fits as the prior of the next design."""
+"""What earlier fits and pilots tell the next design."""
 
 import os
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from ....models.fitting.posterior import normal_draws
-from ....models.fitting.result import Fit
+from ....models.fitting.result import DATE, ExtraVariance, Fit
 from ....models.interface import Values
+from ....models.linked import own_names
 from ....models.parameters import Parameter, Parameters
 from ....solvers.grid import Floats
-from ....solvers.runtime.doubts import Cause, has_cause
 from ....solvers.runtime.errors import InputError, listed, located, warn
 from ....solvers.spectrum import covariance_from
 from ...outputs.fitted import FitResult
 from ...outputs.saved_fit import read_fit_and_data
+from ..settings.fits import FitTable
 from ..settings.source import PathLike, file_hashes
-from ..study_data import SomeStudy, StudyData
+from ..study_data import Run, SomeStudy, StudyData, settings_of
+from .draws import are_surer_than_ranges, has_independent_means
+from .inference import inference_of, require_same_formulas
+from .misfit import pilot_of
+from .spreads import spread_names
 from .traps_set import after_traps
+
+# The source under which a fit that stored only Pearson's ratio gives that ratio, less 1.
+PEARSON = "overdispersion"
 
 
 def with_earlier_fits(study: SomeStudy, sources: Sequence[PathLike | Fit | FitResult]) -> SomeStudy:
@@ -39,6 +48,7 @@ def with_earlier_fits(study: SomeStudy, sources: Sequence[PathLike | Fit | FitRe
     upper = np.full(len(names), np.inf)
     for label, fit in fits.items():
         with located(label):
+            require_same_formulas(study, fit)
             places, information = _information(fit, names)
         known[np.ix_(places, places)] += information
         pull[places] += information @ [fit.estimates[names[k]] for k in places]
@@ -66,7 +76,78 @@ def with_earlier_fits(study: SomeStudy, sources: Sequence[PathLike | Fit | FitRe
         ]
     for fit in fits.values():
         study = after_traps(study, fit.removals)
-    return replace(study, parameters=parameters, draws=draws, known=known)
+    shown = _extra_variances(fits.values())
+    return replace(study, parameters=parameters, draws=draws, known=known, extra_variances=shown)
+
+
+def with_pilot(study: SomeStudy, run: Run) -> tuple[SomeStudy, Floats | None]:
+    """The study with what its pilot shows, and the information to draw the parameters from.
+
+    The pilot always shows how much observations vary. Its other estimates become the best guess if
+    they are all surer than the ranges, unless the study has `draws` or a prior of its own.
+    """
+    if not (study.estimate and has_independent_means(study)) or (seen := pilot_of(study)) is None:
+        return study, None
+    bounds = settings_of(study, FitTable, "fit").bounds
+    inference = inference_of(study, bounds=bounds, starts=1, profile=False, workers=run.workers)
+    try:
+        fit = inference.fit(seen.visits, seen)
+    except InputError:
+        return study, None
+    if not fit.converged:
+        return study, None
+    study = replace(study, extra_variances=study.extra_variances or _extra_variances([fit]))
+    if study.known is not None or isinstance(study.settings.draws, str):
+        return study, None
+    errors = {k: e for k, e in fit.standard_errors.items() if e > 0 and k not in fit.on_bound}
+    spreads = {*own_names(study.model.families(seen.visits), study.values), *spread_names(study)}
+    shown = {name: fit.estimates[name] for name in errors if name in spreads}
+    names = [name for name in study.estimate if name not in spreads]
+    is_default = study.settings.draws is None and not study.draws
+    is_sure = is_default and are_surer_than_ranges(study, run, names, errors)
+    shown |= {name: fit.estimates[name] for name in names if is_sure}
+    if not shown:
+        return study, None
+    places = [k for k, name in enumerate(study.estimate) if name in shown]
+    block = np.ix_(places, places)
+    information = np.zeros_like(fit.covariance)
+    information[block] = np.nan_to_num(covariance_from(fit.covariance[block]))
+    values = listed([f"{name} = {value:.4g}" for name, value in shown.items()], 12)
+    changes = {
+        "parameters": centred(study.parameters, shown),
+        "draws": [{**draw, **shown} for draw in study.draws],
+        "statements": [*study.statements, f"The design takes {values} from the pilot."],
+    }
+    return replace(study, **changes), information
+
+
+def _extra_variances(fits: Iterable[Fit]) -> list[ExtraVariance]:
+    """Each source's variance beyond the model's, pooled over the `fits` by degrees of freedom.
+
+    No number of sites makes up for differences between dates, so those count only if clear.
+    A variance that few data give is enlarged as that of Student's t is, so that margins hold.
+    """
+    found = defaultdict(list)
+    for fit in fits:
+        are_dates_clear = DATE in fit.patterns and fit.patterns[DATE].is_clear
+        for each in fit.extra_variances:
+            if each.source != DATE or are_dates_clear:
+                found[each.source, each.family].append(each)
+        if (
+            fit.model_covariance is None
+            and not fit.extra_variances
+            and (fit.overdispersion or 0) > 1
+        ):
+            excess = (fit.overdispersion or 0) - 1
+            found[PEARSON, ""].append(ExtraVariance(PEARSON, "", excess, fit.observations))
+    pooled = []
+    for key, parts in found.items():
+        freedom = np.clip([each.degrees_of_freedom for each in parts], 1, 1e6)
+        variance = np.average([each.variance for each in parts], weights=freedom)
+        total = float(freedom.sum())
+        caution = 1 + 2 / max(total - 2, 2) if variance > 0 else 1
+        pooled.append(ExtraVariance(*key, float(caution * variance), total))
+    return pooled
 
 
 def centred(parameters: Parameters, values: Values) -> dict[str, float | Parameter]:
@@ -124,12 +205,6 @@ def _information(fit: Fit, names: Sequence[str]) -> tuple[list[int], Floats]:
         warn(f"an earlier fit says nothing of {listed(rest)}.")
     if fit.on_bound:
         warn(f"an earlier fit sits on a bound of {listed(fit.on_bound)}, so it is a rough prior.")
-    if has_cause(fit.warnings, Cause.OVERDISPERSION) or any(
-        text.startswith("overdispersion") for text in fit.warnings
-    ):
-        warn("an earlier fit is overdispersed, so it claims more information than it has.")
-    elif has_cause(fit.warnings, Cause.RESIDUAL_PATTERN):
-        warn("an earlier fit's residuals show a pattern, so it may claim too much information.")
     rows = [order.index(names[k]) for k in places]
     block = fit.covariance[np.ix_(rows, rows)]
     information = covariance_from(block) if np.isfinite(block).all() else block

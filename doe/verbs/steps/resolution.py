@@ -1,75 +1,157 @@
-"""Whether the grid is fine enough for the answer."""
+"""A design on cells that are small enough not to matter."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from ....models.coefficients import field_with_derivatives, map_values
+from ....models.dispersal.population import Dispersal
 from ....models.equations import Equations
 from ....models.finite_volumes import FiniteVolumes
-from ....models.fitting.grid_bias import GridBias
-from ....models.fitting.likelihood import evaluation
-from ....models.fitting.regridding import moving_population
-from ....models.interface import Visits
+from ....models.fitting.likelihood import Evaluation, evaluation
+from ....models.fitting.regridding import (
+    cell_size_of,
+    doubled,
+    gridded_population,
+    halved,
+    on_landscape,
+)
+from ....models.interface import Model
+from ....models.landscape import Landscape
 from ....models.limits import require_count
 from ....models.sensitivities import cache_key
 from ....models.survey import SurveyModel
 from ....solvers.expression import Node, derivative
-from ....solvers.grid import Floats, Indices
+from ....solvers.grid import Floats
 from ....solvers.runtime.doubts import Cause
 from ....solvers.runtime.errors import InputError, warn
 from ....solvers.runtime.storage import Arrays, cached
-from ...information.precision import standard_errors
+from ....solvers.runtime.work import limited_work
+from ....solvers.spectrum import Spectrum
+from ...outputs.style import percent
 from ..study_data import Run, StudyData
-from .choice import Choice
-from .information import information_of
+from .refinement import with_model
 
-_REFINE = "set refine = true in [design] to see the figures at half the cell size"
+# Cells do not matter once halving them changes what the candidates tell by less than this share.
+# A standard error is then right to about as much, and a 95 % margin holds in 93 to 97 % of surveys.
+_SETTLED = 0.05
+# The most work of a design's solves on smaller cells, in cells times fields times evaluations of
+# the rates: about half a minute. It is counted, not timed, so that every machine decides alike.
+_MOST_WORK = 1e10
+# Halved cells are four times as many, and need up to four times the steps.
+_DEARER = 12
+# What a solve counts as at least, and a solve by FFTs, in evaluations. They also cap the memory.
+_LEAST_EVALUATIONS = 100
+_SPECTRAL_EVALUATIONS = 2000
+# Above this many cells, doubled cells are tried first. They cost an eighth of a solve, and their
+# error is about four times as large; to be safe, it counts as three.
+_FEW_CELLS = 2_000
+_WORSE_IF_DOUBLED = 3
 
 
-def warn_of_grid(study: StudyData, visits: Visits, covariance: Floats | None, run: Run) -> None:
-    """Warn if the cells would bias the estimates from a design's `visits`, or spoil its promise.
+def on_fine_cells(study: StudyData, run: Run) -> StudyData:
+    """The study with its model's cells halved until that no longer changes a design's precision.
 
-    The bias is measured at the best guess, against the errors that the `covariance` promises.
+    The study's own map stays as it is. With `refine = false`, so do the cells.
     """
-    measured = [] if covariance is None else _measured(study, visits, covariance, run)
-    cause = _unresolved_scale(study)
-    for text in measured:
-        warn(f"{text} The likely cause: {cause}; {_REFINE}." if cause else text, Cause.COARSE)
-    if not (measured or study.settings.refine):
+    population = gridded_population(study.model, study.values)
+    if population is None or not (study.estimate and len(study.visits)):
+        return study
+    if not study.settings.refine:
         warn_if_coarse(study)
+        return study
+    landscape = population.landscape
+    asked = "cells", study.model, study.estimate, study.values, len(study.draws)
+    key = cache_key(asked, study.visits)
+    with study.document.at(""):
+        found = (
+            cached(key, lambda: _halvings(study, landscape), refresh=not run.cache)
+            if key
+            else _halvings(study, landscape)
+        )
+    for _ in range(halvings := int(found["halvings"])):
+        landscape = halved(landscape)
+    model = on_landscape(study.model, landscape) if halvings else study.model
+    size = cell_size_of(model)
+    change = float(found["change"])
+    if change > _SETTLED:
+        amount = f" by about {percent(change)}" if np.isfinite(change) else ""
+        warn(
+            f"cells of size {size:g} are too coarse, and may put the standard errors out{amount}. "
+            "Smaller ones would take long; to use them, set a smaller cell_size in [landscape].",
+            Cause.COARSE,
+        )
+    said = [f"The model was solved on cells of size {size:g}, as the study's own are too coarse."]
+    return replace(
+        study,
+        model=model,
+        inference=study.inference and with_model(study.inference, model),
+        statements=[*study.statements, *said * bool(halvings)],
+        extra={**study.extra, "refined": {"cell_size": size, "largest_change": change}},
+    )
 
 
-def _measured(study: StudyData, visits: Visits, covariance: Floats, run: Run) -> list[str]:
-    model = study.model
-    values = study.values
-    if not study.estimate or moving_population(model, values) is None:
-        return []
-    errors = dict(zip(study.estimate, np.sqrt(covariance.diagonal()).tolist(), strict=True))
-    known = 0.0 if study.known is None else study.known
-    whitener_at = getattr(study.inference, "whitener", None)
+def _halvings(study: StudyData, landscape: Landscape) -> Arrays:
+    """How often to halve the cells, and what one more halving would then change."""
+    halvings = 0
+    at, work = _solved(study, study.model)
+    change = _change_if_doubled(study, landscape) if landscape.grid.size > _FEW_CELLS else np.inf
+    while change > _SETTLED and work * _DEARER <= _MOST_WORK:
+        landscape = halved(landscape)
+        try:
+            require_count(landscape.grid.size, "cells")
+            finer, work = _solved(study, on_landscape(study.model, landscape))
+        except InputError:
+            break
+        change = _change(at, finer)
+        if change <= _SETTLED or work * (1 + len(study.draws)) > _MOST_WORK:
+            break
+        halvings += 1
+        at = finer
+        # Coarse grids can agree by chance, so what is left is measured whenever that is affordable.
+        if work * _DEARER > _MOST_WORK:
+            change /= _WORSE_IF_DOUBLED
+    return {"halvings": np.array(halvings), "change": np.array(change)}
 
-    def measure() -> Arrays:
-        at = evaluation(model, study.parameters, visits, values)
-        whitener = whitener_at(values, visits, at) if whitener_at else None
-        doubts = GridBias(model, values, visits, at, whitener, known).doubts(errors)
-        return {"texts": np.array([str(doubt) for doubt in doubts], str)}
 
-    key = cache_key(("grid", model, study.parameters, study.inference, errors, known), visits)
-    stored = cached(key, measure, refresh=not run.cache) if key else measure()
-    return stored["texts"].tolist()
+def _solved(study: StudyData, model: Model) -> tuple[Evaluation, float]:
+    """What the candidates tell by this `model`, and the work of solving it."""
+    assert isinstance(model, SurveyModel), "it has a population on a grid"
+    with limited_work() as work:
+        at = evaluation(model, study.parameters, study.visits, study.values)
+    population = model.population
+    least = _SPECTRAL_EVALUATIONS if isinstance(population, Dispersal) else _LEAST_EVALUATIONS
+    return at, population.landscape.grid.size * (1 + len(study.estimate)) * max(work.done, least)
+
+
+def _change_if_doubled(study: StudyData, landscape: Landscape) -> float:
+    """An estimate from larger cells. Both solves are of one map, so lost detail is no error."""
+    simplified = doubled(landscape)
+    try:
+        coarse, usual = (
+            _solved(study, on_landscape(study.model, each))[0]
+            for each in (simplified, halved(simplified))
+        )
+    except InputError:
+        return np.inf
+    return _change(coarse, usual) / _WORSE_IF_DOUBLED
+
+
+def _change(coarse: Evaluation, fine: Evaluation) -> float:
+    """The relative change in the observations' scores, with every direction of equal weight."""
+    before, after = (each.jacobian * np.sqrt(each.weights)[:, None] for each in (coarse, fine))
+    spectrum = Spectrum.of((before.T @ before + after.T @ after) / 2)
+    return float(
+        np.linalg.norm((after - before) @ spectrum.root) / max(spectrum.kept.sum(), 1) ** 0.5
+    )
 
 
 def warn_if_coarse(study: StudyData) -> None:
-    """Warn where spread, fronts or drift have typical scales below a cell, at the best guess.
-
-    On such cells the Jacobian is wrong too, which a bias that is measured through it cannot show.
-    """
+    """Warn where spread, fronts or drift have typical scales below a cell, at the best guess."""
     if (cause := _unresolved_scale(study)) and study.landscape is not None:
         size = max(study.landscape.grid.dx, study.landscape.grid.dy)
-        advice = f"use a smaller cell_size, or {_REFINE}"
-        warn(f"cells of size {size:g} are too coarse: {cause}; {advice}", Cause.COARSE)
+        text = f"cells of size {size:g} are too coarse: {cause}; use a smaller cell_size"
+        warn(text, Cause.COARSE)
 
 
 def _unresolved_scale(study: StudyData) -> str | None:
@@ -111,28 +193,3 @@ def _unresolved_in(study: StudyData, equations: Equations, state: str) -> str | 
         if moving.any() and np.median((growth * size**2 - 4 * diffusion)[moving]) > 0:
             return "the front of a growing population, √(D/r), is under half a cell wide"
     return None
-
-
-def check_refined(choice: Choice, indices: Indices, run: Run) -> tuple[str, dict[str, Any]]:
-    """The design's standard errors at half the cell size: a sentence, and fields of the result."""
-    study = choice.study
-    model = choice.study.model
-    if not isinstance(model, SurveyModel) or study.landscape is None:
-        raise InputError("this kind of model has no grid to refine")
-    require_count(4 * study.landscape.grid.size, "cells")
-    population: Any = model.population
-    finer = replace(population, landscape=study.landscape.refined())
-    chosen = study.visits.take(np.isin(study.visits.site, indices))
-    refined = replace(study, model=replace(model, population=finer), visits=chosen, draws=())
-    fine = standard_errors(information_of(refined, run).local, indices)
-    coarse = standard_errors(choice.local, indices)
-    changes = {k: abs(fine[k] / coarse[k] - 1) for k in fine if np.isfinite(coarse[k])}
-    name = max(changes, key=changes.__getitem__, default=study.estimate[0])
-    change = changes.get(name, 0.0)
-    text = f"At half the cell size the standard errors change by at most {change:.1%} (for {name})."
-    if change > 0.1:
-        warn(
-            f"the grid is too coarse: at half the cell size the error of {name} moves {change:.0%}",
-            Cause.COARSE,
-        )
-    return text, {"refined": {"standard_errors": fine, "largest_change": change}}
