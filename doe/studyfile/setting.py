@@ -32,6 +32,7 @@ _NO_FORMULAS = {
     "exclude_area",
     "barriers",
 }
+_MOVING_KINDS = ("long-distance", "parameter-varying", "particles")
 _LOGISTICS = {"candidates", "design", "travel"}
 
 
@@ -64,6 +65,7 @@ def landscape_of(
     is_bounded = boundary or table.extent or modelled & layers.keys()
     # With nothing else to outline the area, a layer that has no other use is there to do so.
     idle = [name for name in layers if name not in {*dict(every), *classes}]
+    has_walled_field = bool(exclude) and document.label("model.kind") == "gompertz"
     with document.at("landscape"):
         landscape = read_landscape(
             layers,
@@ -80,7 +82,7 @@ def landscape_of(
                 if not {(name, "amount"), (name, "code")} <= every
             },
             auxiliary=layers.keys() - modelled - {*([] if is_bounded else idle)},
-            barriers=_moves(document.value("model")) or _moves(document.value("rival")),
+            barriers=has_walled_field or any(_moves(document.value(k)) for k in ("model", "rival")),
         )
     for name in idle:
         if np.isnan(landscape.layer(name)[landscape.inside]).any():
@@ -126,9 +128,8 @@ def _moves(model: object) -> bool:
     """Whether a `[model]` table, or a state in it, lets the population move."""
     if not isinstance(model, dict):
         return False
-    is_usual = model.get("kind", "reaction-diffusion") == "reaction-diffusion"
     moves = any(model.get(key) for key in ("diffusion", "drift", "movement"))
-    return moves or not is_usual or any(map(_moves, model.values()))
+    return moves or model.get("kind") in _MOVING_KINDS or any(map(_moves, model.values()))
 
 
 def parameters_of(

@@ -141,7 +141,9 @@ def write_starter(
                 f"no map has a choice of bands or variables with {unused!r} among them"
             )
         rasters = {draft.name(_title(layer)): layer for layer in chosen}
-        land = read_landscape(rasters, boundary=outlines or None, most_cells=_MOST_CELLS)
+        land = read_landscape(
+            rasters, boundary=outlines or None, most_cells=_MOST_CELLS, barriers=False
+        )
     path = Path(folder) / "study.toml"
     text = _study_text(land, rasters, outlines, draft, path.parent)
     if path.exists() and (path.is_dir() or path.read_bytes() != text.encode()):

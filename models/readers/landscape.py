@@ -27,7 +27,7 @@ from .layers import Layer, as_extent, as_layer
 from .memory import Input, sort_of
 from .polygons import Polygons, projected, read_polygons
 from .rasters import Raster, could_be_classes, open_rasters
-from .resampling import closed_cells, covered, is_on_grid, resample
+from .resampling import closed_cells, covered, is_on_grid, long_gaps, resample
 from .vectors import is_vector
 
 _SEAM = 1e-3  # of a cell: a gap between an outline's polygons under twice this is a slip of drawing
@@ -77,7 +77,7 @@ def read_landscape(
     auxiliary
         The layers that the model does not use, whose edges and gaps do not bound the map.
     barriers
-        Whether to close cells along a strip that is excluded but thinner than they are, so that
+        Whether to close cells along an exclusion or a gap that is thinner than they are, so that
         nothing crosses it. A population that does not move needs none.
 
     Returns
@@ -117,6 +117,7 @@ def read_landscape(
         maps = {}
         coded = set()
         legends = {}
+        walls = [shape for source in holes for shape in source.shapes]
         for (name, spec), group in zip(specs.items(), groups, strict=False):
             with located(f"layer {name!r}"):
                 legends[name] = _legend(spec, group[0])
@@ -128,6 +129,8 @@ def read_landscape(
                 legends[name] = Legend() if kind == "quantity" else legends[name]
                 maps[name] = _layer(spec, group, grid, target, kind == "class", calendar)
                 coded |= {name} if kind == "class" else set()
+                if barriers and name not in auxiliary and changed and isinstance(group[0], Raster):
+                    walls += long_gaps(group[0], grid, target)
     within = None if inside.all() else inside
     landscape = Landscape(
         grid,
@@ -138,8 +141,8 @@ def read_landscape(
         legends=legends,
         auxiliary=frozenset(auxiliary),
     )
-    if barriers and (outline or holes):
-        landscape = _with_barriers(landscape, outline, holes, notes)
+    if barriers and (outline or walls):
+        landscape = _with_barriers(landscape, outline, walls, notes)
     closed = shapely.multipoints(np.empty((0, 2)) if landscape.closed is None else landscape.closed)
     for source in idle:
         if not shapely.dwithin(source.shapes, closed, max(grid.dx, grid.dy)).any():
@@ -249,15 +252,14 @@ def _inside(
 
 
 def _with_barriers(
-    landscape: Landscape, outline: list[Polygons], holes: list[Polygons], notes: list[str]
+    landscape: Landscape, outline: list[Polygons], walls: list[shapely.Geometry], notes: list[str]
 ) -> Landscape:
-    """The map less the cells along exclusions, and gaps in the outline, that are thinner."""
+    """The map less the cells along those `walls`, and gaps in the outline, that are thinner."""
     grid = landscape.grid
-    walls = [shape for source in holes for shape in source.shapes]
     if outline:
         shapes = np.concatenate([source.shapes for source in outline])
         area = shapely.union_all(shapely.buffer(shapes, _SEAM * grid.dx, quad_segs=1))
-        walls.append(shapely.box(*grid.bounds).buffer(grid.dx).difference(area))
+        walls = [*walls, shapely.box(*grid.bounds).buffer(grid.dx).difference(area)]
     closed = closed_cells(shapely.union_all(walls), landscape.inside, grid)
     if not (share := closed.sum() / landscape.inside.sum()):
         return landscape

@@ -171,6 +171,11 @@ def check_placement(
         warn(f"{problem}; left out.")
     if (on_map & ~keep).any():
         problem = f"{named(on_map & ~keep)} on cells with no data or beyond the boundary"
+        if (
+            landscape.closed is not None
+            and share_in_study(shapes[~keep], landscape.as_drawn()).any()
+        ):
+            problem += ", or on cells that a thin barrier closes, where a smaller cell_size helps"
         swapped = transform_xy(raw[:, ::-1], crs, landscape.crs)
         if (~keep).sum() > max(2, len(raw) / 5) and in_study(swapped, landscape).all():
             raise InputError(f"{problem}; the two coordinates look swapped")

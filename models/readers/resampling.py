@@ -7,12 +7,14 @@ sampling at several points a cell. Tiles keep the memory small however large the
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple, cast
 
 import numpy as np
 import shapely
 from numpy.typing import ArrayLike
 from rasterio.features import rasterize
+from rasterio.features import shapes as outlines
 from rasterio.transform import Affine
 from scipy.sparse import csr_array, eye_array
 
@@ -98,6 +100,27 @@ def covered(area: shapely.Geometry | Shapes, grid: Grid) -> Flags:
     """True for the cells whose centres lie in `area`."""
     parts = shapely.get_parts(area)
     return burn(parts, np.ones(len(parts)), grid) == 1
+
+
+def long_gaps(raster: Raster, grid: Grid, crs: str | None) -> list[shapely.Geometry]:
+    """The stretches of no data in a raster that is finer than `grid`, if longer than two cells."""
+    from scipy import ndimage
+
+    ratio = max(grid.dx, grid.dy) / min(cell_sides(raster, crs, _centre(grid)))
+    factor = min(math.ceil(ratio - SNAP), int(math.sqrt(_SAMPLES / 4 / grid.size)))
+    if factor < 2 or raster.fill is not None:
+        return []
+    fine = grid.refined(factor)
+    known = replace(raster, reader=lambda *window: 1.0 * np.isfinite(raster.reader(*window)))
+    patches = np.zeros(fine.shape, np.int32)
+    ndimage.label(resample(known, fine, crs, False) < 0.5 + SNAP, np.ones((3, 3)), patches)
+    spans = [max(side.stop - side.start for side in box) for box in ndimage.find_objects(patches)]
+    gaps = (np.array([0, *spans]) > 2 * factor)[patches]
+    transform = Affine(fine.dx, 0, fine.west, 0, -fine.dy, fine.north)
+    return [
+        shapely.geometry.shape(each)
+        for each, _ in outlines(gaps.astype(np.uint8), gaps, transform=transform)
+    ]
 
 
 def closed_cells(barrier: shapely.Geometry, inside: Flags, grid: Grid) -> Flags:

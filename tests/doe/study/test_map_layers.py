@@ -1,10 +1,12 @@
 """What a study makes of its layers and its barriers follows from what it uses them for."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import shapely
 from fieldplan import load_study
-from fieldplan.models import Grid, read_landscape, write_raster
+from fieldplan.models import Grid, read_landscape, read_sites, write_raster
 from fieldplan.solvers import InputError
 from scipy.ndimage import label
 
@@ -103,6 +105,22 @@ def test_nothing_slips_round_a_river_where_it_meets_the_sea():
         {"a": np.where(Y < 30, np.nan, 0.5)}, **FRAME, exclude=shapely.box(101, 30, 102, 200)
     )
     assert label(land.inside)[1] == 2
+
+
+@pytest.mark.parametrize("cell_size", [30, 40, 50])
+def test_a_river_of_no_data_outlives_larger_cells(cell_size):
+    river = abs(X - 0.4 * Y - 62) < 6
+    write_raster("river.tif", np.where(river | (X * Y == 25), np.nan, 0.5), GRID)
+    land = read_landscape({"a": "river.tif"}, cell_size=cell_size)
+    patches, count = label(land.inside)
+    assert count == 2 and 0 < patches[0, 0] != patches[0, -1] > 0
+
+
+def test_a_site_on_a_closed_cell_is_told_why():
+    Path("sites.csv").write_text("x,y\n108,50\n50,50\n")
+    land = read_landscape(**FRAME, exclude=shapely.box(101, -5, 103, 205))
+    with pytest.raises(InputError, match="a thin barrier closes"):
+        read_sites("sites.csv", land)
 
 
 def test_ponds_shores_and_seams_close_nothing():
