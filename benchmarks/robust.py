@@ -2,7 +2,8 @@
 
 The times are of `Study.design` for 30 sites in a Poisson regression with five parameters and three
 visits, with a pilot at 200 sites, kernels compiled. With `--data=FOLDER` the backtests of
-docs/robust.md follow; the folder holds dove, crossbill, wolf and flies. Name some to run only them.
+docs/robust.md follow; the folder holds dove, crossbill, wolf, swiss-tits and flies. Name some to
+run only them.
 """
 
 import csv
@@ -36,7 +37,6 @@ times = {times}
 file = "sites.csv"
 [design]
 sites = 30
-robust = true
 pareto = false
 """
 FLIES = """\
@@ -57,8 +57,6 @@ mean = "catch * u"
 times = [0.5, 1.5]
 [candidates]
 file = "traps.csv"
-[design]
-robust = true
 """
 COUNTS = 'family = "negative-binomial"\nsize = "k"\nmean = "exp({})"'
 DETECTIONS = 'family = "bernoulli"\nmean = "logistic({})"'
@@ -154,6 +152,15 @@ def wolf(data: Path) -> Survey:
     return sites, seen, DETECTIONS, 2010
 
 
+def tits(data: Path) -> Iterator[Survey]:
+    keys = ("x", "y", "elevation", "forest")
+    sites = {row["id"]: [row[key] for key in keys] for row in rows_of(data / "squares.csv")}
+    rows = rows_of(data / "counts.csv")
+    for species in sorted({row["species"] for row in rows}):
+        seen = [(r["id"], r["time"], r["value"]) for r in rows if r["species"] == species]
+        yield sites, seen, COUNTS, 2006
+
+
 def regressions(
     folder: Path, sites: dict[str, list[str]], seen: list[tuple], observation: str, split: int
 ) -> Iterator[BacktestResult]:
@@ -186,8 +193,9 @@ def report(name: str, backtests: list[BacktestResult]) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    surveys = {"dove": dove, "crossbill": crossbill, "wolf": wolf, "flies": None}
-    named = [name for name in surveys if name in sys.argv]
+    surveys = {"dove": dove, "crossbill": crossbill, "wolf": wolf}
+    every = [*surveys, "swiss-tits", "flies"]
+    named = [name for name in every if name in sys.argv]
     root = next((Path(word[7:]) for word in sys.argv if word.startswith("--data=")), None)
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
@@ -195,7 +203,10 @@ if __name__ == "__main__":
             speed(folder, 200, "")  # compiles the kernels
             speed(folder, 500, "seconds")
             speed(folder, 5000 if QUICK else 50_000, "60")
-        for name in (named or surveys) if root else ():
-            read = surveys[name]
+        for name in (named or every) if root else ():
             data = root / name
-            report(name, list(regressions(folder, *read(data)) if read else flies(folder, data)))
+            if name == "flies":
+                report(name, list(flies(folder, data)))
+                continue
+            read = tits(data) if name == "swiss-tits" else [surveys[name](data)]
+            report(name, [each for survey in read for each in regressions(folder, *survey)])

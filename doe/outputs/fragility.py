@@ -88,7 +88,7 @@ class Fragility(FragilityData, Part):
             yield (
                 "The pilot's counts are so far from the model that the errors which follow are "
                 f"rough, and a robust design gives {percent(self.balance)} of the weight to being "
-                "a balanced sample. A better model would gain more than any choice of sites."
+                "a balanced sample."
             )
         yield (
             f"If the model is somewhat wrong (by the misfit {self._misfit()}), expect the squared "

@@ -10,9 +10,10 @@ from fieldplan.doe.criteria.objective import after_move
 from fieldplan.doe.criteria.robust.census import Census
 from fieldplan.doe.criteria.robust.exposure import Exposure, membership
 from fieldplan.doe.criteria.robust.likeness import Likeness, leading_features
-from fieldplan.doe.criteria.robust.misfit import Misfit, MisfitSize
-from fieldplan.doe.criteria.robust.objective import RobustObjective
+from fieldplan.doe.criteria.robust.misfit import Balance, Misfit, MisfitSize
+from fieldplan.doe.criteria.robust.objective import BalancedObjective, RobustObjective
 from fieldplan.doe.criteria.robust.pilot import PERSISTENCE, Residuals, estimated_size, misfit_after
+from fieldplan.doe.routes.balance import imbalance
 
 TIMES = np.array([-1.0, 0, 1]) * np.sqrt(1.5)
 
@@ -198,3 +199,52 @@ def test_the_error_after_a_pilot_is_that_of_kriging():
     expected += (1 - PERSISTENCE**2) * (typical @ typical.T - own @ own.T)
     after = misfit_after(residuals, survey.likeness, size).between(everyone, everyone)[0]
     assert after == pytest.approx(expected, abs=1e-8)
+
+
+def balanced(survey, variance):
+    misfit = Misfit.of(MisfitSize.typical(0.7), survey.likeness)
+    return BalancedObjective.of(survey.objective(misfit), Balance.of(variance, survey.likeness))
+
+
+def test_balance_has_weight_once_most_of_a_factors_variance_is_not_linear():
+    likeness = Survey(10).likeness
+    normal, weights = np.polynomial.hermite_e.hermegauss(60)
+    weights /= weights.sum()
+    for sd in 0.7, 1.1, 1.2, 1.8:
+        factor = np.exp(sd * normal - sd**2 / 2)
+        variance = weights @ (factor - 1) ** 2
+        linear = (weights @ (factor * normal)) ** 2
+        balance = Balance.of(variance, likeness)
+        share = balance.share if balance else 0
+        assert share == pytest.approx(max(0, 1 - linear / (variance - linear)))
+        assert (share > 0) == (sd > 1.15)
+
+
+@pytest.mark.parametrize("copies", [1, 3])
+def test_the_discrepancy_is_the_squared_gap_between_two_means(copies):
+    survey = Survey(12)
+    objective = balanced(survey, 20)
+    pattern = objective.balance.pattern
+    covariance = pattern.features[0] @ pattern.features[0].T + np.diag(pattern.own[0] ** 2)
+    design = np.array([7, 0, 3, 3])
+    moves = list(itertools.product([-1, 0, 3, 7] if copies == 1 else [-1], range(-1, 12)))
+    expected = []
+    for move in moves:
+        moved = after_move(design, *move, copies)
+        gap = np.bincount(moved, minlength=12) / len(moved) - 1 / 12
+        expected.append(gap @ covariance @ gap + (pattern.own[0] ** 2).sum() / 12**2)
+    assert objective.discrepancies(design, *np.transpose(moves), copies) == pytest.approx(expected)
+    kept = np.array([0, 3, 5, 7])
+    assert objective.take(kept).score(np.array([3, 0, 1, 1])) == pytest.approx(
+        objective.score(design)
+    )
+    assert np.isfinite([objective.score(np.arange(size)) for size in (0, 12)]).all()
+
+
+def test_a_wild_misfit_spreads_the_design_more_evenly_than_random_sites():
+    survey = Survey(80)
+    objective = balanced(survey, 30)
+    rng = np.random.default_rng(0)
+    random = [imbalance(survey.xy, rng.permutation(survey.xy)[:10]) for _ in range(40)]
+    found = optimize(None, 10, objective, prove=False, starts=2).indices
+    assert imbalance(survey.xy, survey.xy[found]) < np.quantile(random, 0.25)

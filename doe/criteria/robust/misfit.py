@@ -164,15 +164,34 @@ class Misfit:
         return products
 
 
-def beyond_first_order(variance: float) -> float:
-    """The weight to give to balance, if means are wrong by factors of this relative `variance`.
+class Balance(NamedTuple):
+    """How far a design is to be a balanced sample, and of what.
 
-    Of a lognormal factor's variance v, the term that is linear in the error holds log(1 + v). The
-    first-order theory has the whole weight while that exceeds the rest, and then their ratio.
-
-    >>> [round(beyond_first_order(v), 2) for v in (0.5, 2.5, 5, 20)]
-    [0.0, 0.0, 0.44, 0.82]
+    Attributes
+    ----------
+    share
+        The weight of balance in the criterion.
+    pattern
+        A quantity that is alike at like sites, as a misfit of which only the level is used.
     """
-    linear = float(np.log1p(variance))
-    rest = variance - linear
-    return 1 - linear / rest if rest > linear else 0.0
+
+    share: float
+    pattern: Misfit
+
+    @classmethod
+    def of(cls, variance: float, likeness: Likeness) -> "Balance | None":
+        """Return that for means that are wrong by factors of this relative `variance`, if any.
+
+        Of a lognormal factor's variance v, the term that is linear in the error holds log(1 + v).
+        The first-order theory has the whole weight while that exceeds the rest, and then their
+        ratio.
+        """
+        linear = float(np.log1p(variance))
+        rest = variance - linear
+        if rest <= linear:
+            return None
+        return cls(1 - linear / rest, Misfit.of(MisfitSize.typical(1), likeness))
+
+    def take(self, candidates: Indices) -> "Balance":
+        """The same for these candidates."""
+        return Balance(self.share, self.pattern.take(candidates))

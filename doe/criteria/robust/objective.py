@@ -20,7 +20,7 @@ from ..objective import NO_SITE, Objective
 from .census import Census
 from .exposure import MODES
 from .kernel import losses_after
-from .misfit import Misfit
+from .misfit import Balance, Misfit
 
 # Information added in every direction, as a share of the census's, so that a singular design has a
 # finite loss. It is far above round-off, and far below one site's share of a million.
@@ -185,29 +185,27 @@ class BalancedObjective(Objective):
 
     Attributes
     ----------
-    robust, share
-        The first-order criterion, and the weight of the discrepancy's logarithm against its own.
-    pattern
-        The quantity to balance, as a misfit of which only the lasting level is used.
+    robust, balance
+        The first-order criterion; and what to balance, with the weight of its logarithm.
     with_mean, floor
         The expected product of the census's mean with each candidate's value, and with itself.
     """
 
     robust: RobustObjective
-    share: float
-    pattern: Misfit
+    balance: Balance
     with_mean: Floats
     floor: float
 
     @classmethod
-    def of(cls, robust: RobustObjective, share: float, pattern: Misfit) -> "BalancedObjective":
+    def of(cls, robust: RobustObjective, balance: Balance) -> "BalancedObjective":
         """Return the objective; the arguments are as in the attributes."""
-        members = robust.census.members
-        weights = members / members.sum()
+        pattern = balance.pattern
+        # Sites where the model expects nothing count in full: it may be most wrong there.
+        weights = robust.census.members / robust.census.members.sum()
         with_mean = pattern.times(np.tile(weights[:, None, None], (1, MODES, 1)))[:, 0, 0]
         # The census has noise of its own, so that even a design of every site leaves a gap.
         noise = weights**2 @ pattern.own[0] ** 2
-        return cls(robust, share, pattern, with_mean, float(weights @ with_mean + noise))
+        return cls(robust, balance, with_mean, float(weights @ with_mean + noise))
 
     def __post_init__(self) -> None:
         robust = self.robust
@@ -222,7 +220,7 @@ class BalancedObjective(Objective):
         return replace(
             self,
             robust=self.robust.take(candidates),
-            pattern=self.pattern.take(candidates),
+            balance=self.balance.take(candidates),
             with_mean=self.with_mean[candidates],
         )
 
@@ -232,7 +230,7 @@ class BalancedObjective(Objective):
     def scores(self, design: Indices, removed: Indices, added: Indices, copies: int = 1) -> Floats:
         first_order = self.robust.scores(design, removed, added, copies)
         gaps = self.discrepancies(np.asarray(design, np.intp), removed, added, copies)
-        return (1 - self.share) * first_order - self.share * np.log(gaps)
+        return first_order - self.balance.share * (first_order + np.log(gaps))
 
     def exact(self, design: Indices) -> float:
         return self.score(design) if self.robust.usable(design) else -np.inf
@@ -246,14 +244,15 @@ class BalancedObjective(Objective):
         """The squared discrepancy after each move, given as for `scores`."""
         leaving = (removed != NO_SITE).astype(float)
         joining = copies * (added != NO_SITE).astype(float)
+        pattern = self.balance.pattern
         design = np.sort(design)
         sites, places = np.unique(np.concatenate([design, added.clip(0)]), return_inverse=True)
         own, new = np.split(places, [len(design)])
         # A last row of zeros stands for no site.
-        products = np.pad(self.pattern.between(design, sites)[0], [(0, 1), (0, 0)])
+        products = np.pad(pattern.between(design, sites)[0], [(0, 1), (0, 0)])
         rows = np.where(leaving, np.searchsorted(design, removed), NO_SITE)
         sums = products.sum(axis=0)
-        squares = self.pattern.squares[0]
+        squares = pattern.squares[0]
         pairs = sums[own].sum() + leaving * squares[removed] - 2 * np.append(sums[own], 0)[rows]
         pairs += joining * (2 * (sums[new] - products[rows, new]) + joining * squares[added])
         with_mean = self.with_mean

@@ -10,7 +10,7 @@ from ....solvers.grid import Floats, Indices
 from ..criterion import pool
 from ..objective import Objective
 from .census import Census
-from .misfit import Misfit, MisfitSize
+from .misfit import Balance, Misfit, MisfitSize
 from .objective import BalancedObjective, RobustObjective
 
 
@@ -28,8 +28,8 @@ class Risk:
         For each mode, features of the random effects that are part of the model; None without any.
     name, pooling, yardsticks, usable
         As for `RobustObjective`.
-    balance, pattern
-        The `share` and `pattern` of `BalancedObjective`; 0 and None within the first order.
+    balance
+        How far a design is to be a balanced sample; None if the first-order theory holds.
     """
 
     census: Census
@@ -41,8 +41,7 @@ class Risk:
     pooling: float
     yardsticks: Floats
     usable: Callable[[Indices], bool]
-    balance: float = 0.0
-    pattern: Misfit | None = None
+    balance: Balance | None
 
     def objective(self, strength: float) -> RobustObjective:
         """The objective for a misfit of this `strength`: 0 is a true model, 1 the whole misfit."""
@@ -60,9 +59,9 @@ class Risk:
     @cached_property
     def aim(self) -> Objective:
         """What a robust design is sought by."""
-        if self.pattern is None:
+        if self.balance is None:
             return self.whole
-        return BalancedObjective.of(self.whole, self.balance, self.pattern)
+        return BalancedObjective.of(self.whole, self.balance)
 
     @cached_property
     def _true(self) -> RobustObjective:

@@ -58,7 +58,7 @@ def fragility_of(
         misfit=risk.size.sd,
         variances=risk.size._asdict(),
         pilot_sites=risk.pilot_sites,
-        balance=risk.balance,
+        balance=risk.balance.share if risk.balance else 0.0,
         misfits=risk.size.sd * _STRENGTHS,
         plan=plan,
         rivals=rivals,

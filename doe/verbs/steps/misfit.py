@@ -15,7 +15,7 @@ from ....solvers.runtime.doubts import Cause
 from ....solvers.runtime.errors import InputError, NotIdentifiableError, SolverError, listed, warn
 from ...criteria.robust.exposure import Exposure, level_scores, membership
 from ...criteria.robust.likeness import Likeness
-from ...criteria.robust.misfit import Misfit, MisfitSize, beyond_first_order
+from ...criteria.robust.misfit import Balance, Misfit, MisfitSize
 from ...criteria.robust.pilot import Residuals, estimated_size, misfit_after
 from ..settings.fits import FitTable
 from ..study_data import Run, StudyData, settings_of
@@ -33,16 +33,12 @@ _LASTING_SHARE = 0.5
 
 
 class StudyMisfit(NamedTuple):
-    """The `misfit` at each candidate, its `size`, and how many `pilot_sites` showed it.
-
-    `balance` and `pattern` are as in `Risk`.
-    """
+    """The `misfit`, its `size`, how many `pilot_sites` showed it, and any `balance` it needs."""
 
     misfit: Misfit
     size: MisfitSize
     pilot_sites: int
-    balance: float = 0.0
-    pattern: Misfit | None = None
+    balance: Balance | None
 
 
 def pilot_of(study: StudyData) -> Observations | None:
@@ -59,7 +55,7 @@ def misfit_of(study: StudyData, run: Run, pilot: Observations | None) -> StudyMi
     """The model's error, given any `pilot`, whose sites need not be candidates."""
     if pilot is None:
         assumed = MisfitSize.typical(_assumed_sd(study))
-        return StudyMisfit(Misfit.of(assumed, _likeness(study, run)), assumed, 0)
+        return StudyMisfit(Misfit.of(assumed, _likeness(study, run)), assumed, 0, None)
     with study.document.at("design.pilot"):
         residuals = _residuals(study, pilot)
         wider = with_designs(study, {"pilot": pilot.visits.sites})[0]
@@ -69,9 +65,8 @@ def misfit_of(study: StudyData, run: Run, pilot: Observations | None) -> StudyMi
     size = estimated_size(residuals, likeness, MisfitSize.typical(study.settings.misfit))
     candidates = np.arange(len(study.candidates))
     misfit = misfit_after(residuals, likeness, size).take(candidates)
-    balance = beyond_first_order(_unforetold(study, pilot, misfit))
-    pattern = Misfit.of(MisfitSize.typical(1), likeness).take(candidates) if balance else None
-    return StudyMisfit(misfit, size, len(residuals.sites), balance, pattern)
+    balance = Balance.of(_unforetold(study, pilot, misfit), likeness)
+    return StudyMisfit(misfit, size, len(residuals.sites), balance and balance.take(candidates))
 
 
 def _unforetold(study: StudyData, pilot: Observations, misfit: Misfit) -> float:

@@ -29,7 +29,7 @@ def risk_of(choice: Choice, most_draws: int | None = None) -> Risk:
     criterion = Criterion() if choice.criterion.name == "DT" else choice.criterion
     draws = np.arange(choice.information.draws)[:most_draws]
     census = _census(choice, criterion, draws, run)
-    misfit, size, pilot_sites, balance, pattern = misfit_of(study, run, choice.pilot)
+    misfit, size, pilot_sites, balance = misfit_of(study, run, choice.pilot)
     places = np.unique(study.candidates.xy @ [1, 1j], return_inverse=True)[1]
     shared = None
     if isinstance(choice.local, CorrelatedInformation):
@@ -46,8 +46,7 @@ def risk_of(choice: Choice, most_draws: int | None = None) -> Risk:
         replace(criterion, maximin=False, local_optima=None).pooling,
         np.zeros(len(draws)),
         lambda design: choice.score(design) > -np.inf,
-        balance,
-        pattern and replace(pattern, places=places),
+        balance and balance._replace(pattern=replace(balance.pattern, places=places)),
     )
 
 

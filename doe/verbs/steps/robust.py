@@ -62,13 +62,17 @@ class RobustChoice(Choice):
         plain, design = replace(self.plain, study=unproven).search(like)
         searched = self.of(plain, design.indices)
         searched = replace(searched, study=replace(plain.study, settings=settings))
+        is_sized = settings.sites is None and settings.standard_errors and like is None
         try:
             best = searched.best(like)
+            # The search's information is only approximate for traps that compete.
+            while is_sized and searched._lacks_precision(best.indices):
+                best = searched.best(np.append(best.indices, 0))
         except InputError:
             if settings.robust:
                 raise
             return self.plain.search(like)
-        if settings.sites is None and settings.standard_errors and like is None:
+        if is_sized:
             # A robust design may need more sites, and its rival for a true model gets as many.
             plain, design = plain.search(best.indices)
             searched = replace(searched, plain=plain, plain_design=design.indices)
@@ -82,6 +86,10 @@ class RobustChoice(Choice):
 
     def promise(self, indices: ArrayLike) -> tuple[Promise, Indices]:
         return self.plain.promise(indices)
+
+    def _lacks_precision(self, indices: Indices) -> bool:
+        promise, design = self.promise(indices)
+        return bool(promise.lack(design))
 
     @cached_property
     def risk(self) -> Risk:

@@ -180,3 +180,43 @@ def test_overdispersed_counts_raise_the_default_misfit(meadow):
     stated = meadow("pareto = false\nmisfit = 0.7", edit).design().document()["fragility"]
     assert usual["misfit"] == pytest.approx((0.7**2 + 0.5 / 0.25) ** 0.5)
     assert stated["misfit"] == pytest.approx(0.7)
+
+
+def test_the_default_is_robust_and_shows_the_classical_optimum(meadow):
+    plan = meadow(QUICK, defaults=["robust"]).design(workers=1)
+    classical = meadow(QUICK).design(workers=1)
+    assert plan.criterion == "robust D"
+    assert classical.criterion == "D" and classical.proven_optimal
+    (rival,) = (each for each in plan.rivals if each.name == "classical optimum")
+    assert sorted(rival.sites.ids) == sorted(classical.sites.ids) != sorted(plan.sites.ids)
+    assert rival.efficiency < 1
+    assert "classical optimum" not in [each.name for each in classical.rivals]
+
+
+def test_the_default_is_classical_where_the_misfit_does_not_fit_in_memory(meadow, monkeypatch):
+    def refuse(size, what):
+        raise InputError(f"{what} would need too much memory")
+
+    monkeypatch.setattr("fieldplan.doe.verbs.steps.risk.require_memory", refuse)
+    plan = meadow(QUICK, defaults=["robust"]).design(workers=1)
+    assert plan.criterion == "D" and plan.proven_optimal
+    with pytest.raises(InputError, match="too much memory"):
+        meadow(ROBUST + QUICK).design(workers=1)
+
+
+def test_the_default_is_classical_under_dt(meadow):
+    more = 'criterion = "DT"\n[rival.model]\nreaction = "r * u"\n[rival.parameters]\n'
+    more += "r_open = { value = 0.2 }\nr_wood = 0.1\nD = 60\n"
+    assert meadow(QUICK + more, defaults=["robust"]).design(workers=1).criterion == "DT"
+    with pytest.raises(InputError, match="does not go with the criterion DT"):
+        meadow(ROBUST + QUICK + more).design(workers=1)
+
+
+@pytest.mark.parametrize(("size", "is_wild"), [(5, False), (0.1, True)])
+def test_only_a_wild_pilot_moves_the_plan_towards_balance(meadow, tmp_path, size, is_wild):
+    edit = '"poisson"', f'"negative-binomial"\nsize = {size}'
+    study = meadow(QUICK, edit, defaults=["robust"])
+    write_pilot(study, tmp_path / "pilot.csv", np.ones(12))
+    plan = study.with_settings(pilot=["pilot.csv"]).design(workers=1)
+    assert (fragility(plan)["balance"] > 0) == is_wild
+    assert ("being a balanced sample" in str(plan)) == is_wild
