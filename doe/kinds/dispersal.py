@@ -209,8 +209,8 @@ def _warn_if_coarse(study: StudyData) -> None:
         if wave * size > 0.5:
             warn(
                 f"cells of size {size:g} are too coarse: individuals spread less than two cells "
-                "before the first visit; use a smaller cell_size, or set refine = true in [design] "
-                "to check at half the cell size",
+                "before the first visit; use a smaller cell_size, or remove refine = false from "
+                "[design]",
                 Cause.COARSE,
             )
             return

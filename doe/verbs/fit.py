@@ -7,7 +7,7 @@ from ...models.fitting.result import Fit
 from ...solvers.runtime.errors import collected_warnings
 from ..outputs.fitted import FitResult
 from .settings.fits import FitTable
-from .steps.forecasts import density_maps, forecast_times
+from .steps.forecasts import density_maps, forecast_times, why_unmapped
 from .steps.inference import formulas_of, inference_of
 from .steps.nested import restricted, tested
 from .steps.observations import Data, observations_of
@@ -46,13 +46,15 @@ def fit_study(study: StudyData, observations: Data, workers: int | None = None) 
             name: tested(name, table.nested[name], other.fit(seen.visits, seen), fit)
             for name, other in simpler.items()
         }
+        maps = density_maps(study, fit, times)
+        unmapped = why_unmapped(study) if times and not maps else []
         result = FitResult(
             fit=fit,
             observations=seen,
             landscape=study.landscape,
-            maps=density_maps(study, fit, times),
+            maps=maps,
             nested=nested,
-            statements=_statements(study, fit, table),
+            statements=[*_statements(study, fit, table), *unmapped],
             title=study.document.label("title"),
             seed=seed,
             inputs={name: sha for name, sha in study.document.inputs.items() if name not in hashes},

@@ -14,7 +14,7 @@ from ...solvers.runtime.errors import InputError, collected_warnings, warn
 from ..outputs.previewed import PreviewResult
 from ..results.fit import FittedMap
 from .steps.detection.invasion import with_likeliest_arrival
-from .steps.forecasts import state_maps
+from .steps.forecasts import density_maps, state_maps
 from .steps.inference import inference_of
 from .steps.opening import opened
 from .steps.traps_set import competes
@@ -88,6 +88,8 @@ def _population(study: StudyData) -> list[FittedMap]:
     times = np.unique([float(f"{t - start:.3g}") + start for t in np.linspace(start, end, _MAPS)])
     guess = Fit(estimates={}, covariance=np.zeros((0, 0)), known=study.values)
     maps = state_maps(study, population, guess, times.tolist())
+    if not population.parameter_names and np.nanstd([each.values for each in maps]) == 0:
+        return density_maps(study, guess, times.tolist())  # the model is in the observation's mean
     labels = np.repeat(state_names(population), len(times))
     return [replace(each, label=label) for each, label in zip(maps, labels, strict=False)]
 

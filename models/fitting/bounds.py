@@ -108,6 +108,9 @@ def _population_roles(model: SurveyModel) -> Iterator[Role]:
         for state, (terms, _, releases) in equations.states.items():
             yield from (Role(node, POSITIVE) for node in (*terms.diffusion, terms.initial))
             yield from map(Role, (terms.reaction, *terms.drift))
+            # A state that is observed as it stands, and as a chance, starts as one.
+            if any(_is_chance(each, state) for each in _samplers(model)):
+                yield Role(terms.initial, CHANCE)
             # Where a state is absent, it can only gain.
             yield Role(substitute(terms.reaction, {state: ZERO}), POSITIVE)
             yield from _release_roles(releases, population.landscape)
@@ -124,6 +127,15 @@ def _population_roles(model: SurveyModel) -> Iterator[Role]:
             yield Role(node, (0.0, float(largest[key])))
 
 
+def _samplers(model: SurveyModel) -> list[Observation]:
+    given = model.observation
+    return [given] if isinstance(given, Observation) else list(given.values())
+
+
+def _is_chance(observation: Observation, state: str) -> bool:
+    return observation.family.limits == CHANCE and _node(observation.mean) is parse(state)
+
+
 def _release_roles(releases: Sequence[Release], landscape: Landscape) -> Iterator[Role]:
     west, south, east, north = landscape.grid.bounds
     for release in releases:
@@ -134,10 +146,9 @@ def _release_roles(releases: Sequence[Release], landscape: Landscape) -> Iterato
 
 
 def _observation_roles(model: SurveyModel, parameters: Parameters) -> Iterator[Role]:
-    given = model.observation
     population = model.population
     classes = class_definitions(getattr(population, "by_class", {}), population.landscape)
-    for each in [given] if isinstance(given, Observation) else given.values():
+    for each in _samplers(model):
         definitions = factor_definitions(each.covariates)
         for formula, span in _sampler_roles(each, parameters):
             yield Role(substitute(substitute(_node(formula), definitions), classes), span)

@@ -21,6 +21,8 @@ from .regridding import moving_population
 LARGEST_SIZE = 1e6
 # A search has converged when it is within about a hundredth of a standard error of the summit.
 CLOSE = 5e-5
+# A rough search has this share of the work for a solve, so that it ends where a fine one can start.
+_ROUGH_SHARE = 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,9 +115,8 @@ class Surface:
         """Solved only finely enough to tell one summit from another."""
         model = self.likelihood.model
         loose = max(tolerance_of(model), min(3e-3, 0.3 / self.signal))
-        return replace(
-            self, likelihood=replace(self.likelihood, model=with_tolerance(model, loose))
-        )
+        likelihood = replace(self.likelihood, model=with_tolerance(model, loose))
+        return replace(self, likelihood=likelihood, most_work=self.most_work * _ROUGH_SHARE)
 
     def at(self, point: Floats) -> Evaluation:
         # The optimiser steps back from what is not finite.
@@ -129,7 +130,10 @@ class Surface:
         seen: dict[bytes, Evaluation] = {}
 
         def objective(point: Floats) -> Local:
-            found = seen[point.tobytes()] = self.at(point)
+            # A rate that the data do not bound may have led a rougher search past the limit.
+            is_start = hold is None and not seen
+            surface = replace(self, most_work=self.most_work / _ROUGH_SHARE) if is_start else self
+            found = seen[point.tobytes()] = surface.at(point)
             if len(seen) > 8:  # keep the latest and the best
                 del seen[min(list(seen)[:-4], key=lambda key: seen[key].log_likelihood)]
             return Local(-found.log_likelihood, -found.scores.sum(axis=0), found.information)

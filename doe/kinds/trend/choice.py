@@ -24,6 +24,7 @@ from ...search.optimize import Design, optimize
 from ...verbs.settings.source import PathLike, file_hashes
 from ...verbs.steps.choice import Choice, in_visiting_order
 from ...verbs.steps.designs import OWN
+from ...verbs.steps.draws import promised_draws
 from ...verbs.steps.logistics import constraints_of, travel_of
 from ...verbs.study_data import Run
 from .data import TrendData, with_earlier
@@ -108,9 +109,17 @@ class TrendChoice(Choice):
         return self.schedules.visits(design.schedule, self.study.candidates.index(design.sites.ids))
 
     def covariance(self, indices: ArrayLike, values: Values | None = None) -> Floats:
-        """That of all the estimates, from the earlier visits and the design's, at some `values`."""
+        """That of all the estimates, from the earlier visits and the design's, over the draws.
+
+        Those `values` that differ from the best guess stand in every draw.
+        """
+        study = self.schedules.study
+        changed = {k: value for k, value in (values or {}).items() if value != study.values[k]}
         with threadpool_limits(1):
-            return self.outlook(indices, values).covariance()
+            each = [
+                self.outlook(indices, {**d, **changed}).covariance() for d in promised_draws(study)
+            ]
+        return np.mean(each, axis=0)
 
     def outlook(self, indices: ArrayLike, values: Values | None = None) -> Outlook:
         """What the earlier visits and the design's would tell, at some `values`."""

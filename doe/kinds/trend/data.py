@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ....models.interface import Values, Visits
-from ....models.parameters import Parameter, Parameters, best_guess
+from ....models.parameters import Nuisance, Parameters, best_guess
 from ....models.readers.observations import Observations
 from ....models.sites import Sites
 from ....solvers.runtime.errors import InputError, listed
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 # The slope is a parameter under either of these names.
 TREND_NAMES = frozenset({"r", "trend"})
 # These are estimated unless the study states them: taken as 0, they bias the trend or its error.
-ESTIMATED_UNLESS_STATED = ("phi", "sigma_year")
+_ESTIMATED_UNLESS_STATED = ("phi", "sigma_year")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -53,8 +53,8 @@ def planned_trend(
     """The study of visits to `candidates` in these `years`, with the default settings."""
     from ....models.trend.inference import Laplace
 
-    unstated = [name for name in ESTIMATED_UNLESS_STATED if name not in parameters]
-    parameters = {**parameters, **dict.fromkeys(unstated, Parameter(0.0))}
+    unstated = [name for name in _ESTIMATED_UNLESS_STATED if name not in parameters]
+    parameters = {**parameters, **dict.fromkeys(unstated, Nuisance(0.0))}
     years = sorted(map(int, years))
     days = days or (1,)
     with document.at("observation.years"):

@@ -9,7 +9,7 @@ import shapely
 from ....models.fitting.result import Fit
 from ....models.interface import Values, Visits
 from ....models.landscape import Landscape
-from ....models.parameters import Parameter, Parameters, best_guess
+from ....models.parameters import best_guess
 from ....models.readers.areas import read_area
 from ....models.readers.dates import Calendar
 from ....models.readers.layouts import check_options
@@ -32,7 +32,6 @@ from ...studyfile.document import Document
 from ...studyfile.samplers import candidates_of, family_of
 from ...studyfile.schema import CandidatesTable, LandscapeTable, ObservationTable
 from ...studyfile.setting import calendar_of, landscape_of, parameters_of
-from ...verbs.settings.design import Settings
 from ...verbs.settings.fits import CheckTable
 from ...verbs.settings.maps import layer_of
 from ...verbs.settings.source import PathLike
@@ -44,7 +43,7 @@ from ...verbs.study_data import Informed, Run, SomeStudy, StudyData, Trial
 from ..usual import SPECIAL_TABLES, Usual
 from .choice import TrendChoice, trend_choice
 from .comparison import TrendComparison
-from .data import ESTIMATED_UNLESS_STATED, TrendData, planned_trend
+from .data import TrendData, planned_trend
 from .fits import Continuation, trend_trial, with_findings
 from .information import earlier_of, prospect_of
 from .tables import UNUSED_KEYS, GompertzTable, PlotsTable, TrendSettings
@@ -105,7 +104,7 @@ class TrendKind(Usual):
             raise InputError(f"the fit estimates {name!r}, which the study does not have")
         parameters = centred(study.parameters, fit.estimates)
         inference = Laplace(cast(Gompertz, study.model), parameters)
-        draws = _draws(study.document, study.settings, parameters)
+        draws = draws_of(study.document, study.settings, parameters)
         statements = [*study.statements, *[_VALUES_ALONE] * (not study.settings.earlier)]
         changes = {"inference": inference, "draws": draws, "statements": statements}
         return replace(study, parameters=parameters, **changes)
@@ -192,20 +191,8 @@ def _read_trend(kind: TrendKind, document: Document) -> TrendData:
         sites = candidates_of(document, wanted, "candidates", landscape, parameters)
     study = planned_trend(kind, document, model, parameters, sites, seen.years, seen.days)
     reading = seen.model_dump(include={"species", "blank", "wide", "columns", "crs"})
-    draws = _draws(document, settings, study.parameters)
+    draws = draws_of(document, settings, study.parameters)
     return replace(study, settings=settings, draws=draws, reading=reading)
-
-
-def _draws(
-    document: Document, settings: Settings, parameters: Parameters
-) -> list[dict[str, float]]:
-    """The draws, in which what is estimated without a prior of its own keeps its best guess."""
-    held = {
-        name: given.value
-        for name in ESTIMATED_UNLESS_STATED
-        if isinstance(given := parameters[name], Parameter) and given == Parameter(given.value)
-    }
-    return draws_of(document, settings, {**parameters, **held})
 
 
 def _mesh(
@@ -217,6 +204,7 @@ def _mesh(
     if excluded and (table.mesh == "outline" or "mesh" not in table.model_fields_set):
         layers = [layer_of(document, area, "landscape.exclude") for area in excluded]
         walls = shapely.contains_xy(read_area(layers, landscape), *grid.centres())
+        walls |= landscape.as_drawn().inside  # the cells that a thin barrier closes
         if (walls := walls & ~landscape.inside).any():
             return walled_mesh(grid, landscape.inside, walls, table.spacing, margin)
     outline = outline_of(grid, landscape.inside)

@@ -1,7 +1,7 @@
 """Maps of the fitted population."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,6 +22,7 @@ from ....solvers.grid import Floats
 from ....solvers.runtime.errors import (
     InputError,
     SolverError,
+    listed,
     warn,
 )
 from ...results.fit import FittedMap
@@ -54,13 +55,9 @@ def density_maps(study: StudyData, fit: Fit, times: Sequence[float]) -> list[Fit
         return []
     population = model.population if fit.removals is None else model.trapped(fit.removals)
     states = frozenset(state_names(population))
-    given = model.observation
-    samplers = {"": given} if isinstance(given, Observation) else given
-    landscape = population.landscape
-    classes = class_definitions(getattr(model.population, "by_class", {}), landscape)
-    means = {name: substitute(parse(each.mean), classes) for name, each in samplers.items()}
-    places = {"x", "y", "t", *landscape.layers}
-    is_read = any(mean.names & states for mean in means.values())
+    means = _means(model)
+    places = {"x", "y", "t", *population.landscape.layers}
+    is_read = any(mean.names & states for mean, _ in means.values())
     try:
         densities = state_maps(study, population, fit, times) if is_read else []
         cells = np.array([each.values for each in densities])
@@ -69,18 +66,43 @@ def density_maps(study: StudyData, fit: Fit, times: Sequence[float]) -> list[Fit
             is_fitted or np.nanmax(cells) > np.nanmin(cells) * (1 + 1e-9)
         )
         maps = [] if is_constant else densities
-        for name, mean in means.items():
+        for name, (mean, family) in means.items():
             can_be_mapped = mean.names <= places | states | fit.values.keys()
             is_regression = mean.names & places and mean.names & fit.estimates.keys()
             if can_be_mapped and (is_constant or is_regression):
                 stem = ("forecast_" if is_constant else "expected_") + (name and f"{name}_")
-                what = _meaning(samplers[name].family) + (name and f" for {name}")
+                what = _meaning(family) + (name and f" for {name}")
                 forecasts = forecast(_Mean(population, mean), fit, times)
-                maps = [*maps, *_maps(study, forecasts, times, stem, what)]
+                own = _maps(study, forecasts, times, stem, what)
+                maps = [*maps, *(replace(each, label="mean") for each in own)]
     except SolverError as error:
         warn(f"there is no forecast: {error}")
         return []
     return maps
+
+
+def why_unmapped(study: StudyData) -> list[str]:
+    """A sentence on what a study's means need that its map does not have, if anything."""
+    if not isinstance(model := study.model, SurveyModel):
+        return []
+    population = model.population
+    mapped = {"x", "y", "t", *population.landscape.layers, *state_names(population)}
+    named = frozenset().union(*(mean.names for mean, _ in _means(model).values()))
+    if not (columns := sorted(named - mapped - study.parameters.keys())):
+        return []
+    return [
+        f"There is no map, since the mean depends on {listed(columns)}, which the landscape has no "
+        "layer of; `predict` gives the mean for a table of sites."
+    ]
+
+
+def _means(model: SurveyModel) -> dict[str, tuple[Node, Family]]:
+    """Each sampler's `mean`, with the class coefficients written out, and its family."""
+    given = model.observation
+    samplers = {"": given} if isinstance(given, Observation) else given
+    population = model.population
+    classes = class_definitions(getattr(population, "by_class", {}), population.landscape)
+    return {k: (substitute(parse(v.mean), classes), v.family) for k, v in samplers.items()}
 
 
 def state_maps(

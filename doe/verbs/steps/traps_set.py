@@ -6,9 +6,11 @@ from typing import cast
 
 import numpy as np
 
+from ....models.dispersal.population import Dispersal
 from ....models.finite_volumes import FiniteVolumes
 from ....models.interface import Values, Visits
 from ....models.observation import Observation
+from ....models.reaction_diffusion import ReactionDiffusion
 from ....models.readers.observations import Observations, pooled
 from ....models.removal import Capture, besides
 from ....models.survey import SurveyModel
@@ -19,6 +21,7 @@ from ..study_data import SomeStudy, StudyData
 
 # Ignoring a depletion of this share shifts a density by more than a good survey's error.
 _LARGE_SHARE = 0.1
+_WELL_MIXED = 1e30
 
 
 def competes(study: StudyData) -> bool:
@@ -61,20 +64,28 @@ def after_traps(study: SomeStudy, made: Visits | None) -> SomeStudy:
 
 def require_removal_stated(study: StudyData, visits: Visits, values: Values) -> None:
     """Refuse traps that would take much of the population, unless the study says if they do."""
-    model = study.model
-    if not (isinstance(model, SurveyModel) and isinstance(model.population, FiniteVolumes)):
+    if not isinstance(model := study.model, SurveyModel):
+        return
+    population = model.population
+    remedy = "removes = true in the observation and the traps' `radius` in the candidates"
+    if isinstance(population, Dispersal):
+        # Long jumps fill the hollow around a trap, so only its share of the whole map counts.
+        mixed = {"diffusion": _WELL_MIXED, "by_class": population.by_class}
+        population = ReactionDiffusion(population.landscape, **mixed)
+        model = replace(model, population=population)
+        remedy = f'kind = "reaction-diffusion" in [model], {remedy}'
+    if not isinstance(population, FiniteVolumes):
         return
     for observation, capture in model.captures(visits, every=True):
         if observation.removes is not None:
             continue
-        if (share := _share_taken(observation, capture, model.population, values)) > _LARGE_SHARE:
+        if (share := _share_taken(observation, capture, population, values)) > _LARGE_SHARE:
             table = "observation" if model.observation is observation else "samplers"
             with study.document.at(table):
                 raise InputError(
                     f"if the traps keep their catch, they remove about {share:.0%} of what is near "
-                    "them, so the study must say whether they do. Set removes = true in the "
-                    "observation and the traps' `radius` in the candidates, or removes = false if "
-                    "they take none"
+                    f"them, so the study must say whether they do. Set {remedy}; or "
+                    "removes = false if they take none"
                 )
 
 

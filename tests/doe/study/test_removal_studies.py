@@ -8,7 +8,6 @@ import pytest
 from fieldplan.doe import load_study
 from fieldplan.models import write_table
 from fieldplan.solvers import InputError
-from fieldplan.solvers.runtime.doubts import Cause, has_cause
 
 PEN = """\
 format = 1
@@ -30,6 +29,8 @@ removes = true
 [candidates]
 spacing = 4
 radius = 1.5
+[fit]
+refine = false
 [design]
 sites = 3
 """
@@ -38,7 +39,10 @@ sites = 3
 @pytest.fixture
 def pen(tmp_path):
     def load(more="", *edits):
-        text = PEN + more
+        stated = [line.partition(" ")[0] for line in more.splitlines()]
+        off = {"robust": "false", "draws": "0", "refine": "false"}
+        classical = "".join(f"{key} = {value}\n" for key, value in off.items() if key not in stated)
+        text = PEN + classical + more
         for old, new in edits:
             assert old in text
             text = text.replace(old, new)
@@ -48,8 +52,8 @@ def pen(tmp_path):
     return load
 
 
-def information(study, visits):
-    mean, jacobian = study.model.predict(study.values, visits, study.estimate)
+def information(study, visits, values=None):
+    mean, jacobian = study.model.predict(values or study.values, visits, study.estimate)
     return jacobian.T @ (jacobian / mean[:, None])
 
 
@@ -79,7 +83,8 @@ def test_the_best_subset_is_found_and_every_figure_is_exact(pen):
 def test_the_promise_is_exact_however_the_design_is_sought(pen, more):
     study = pen(f"{more}\npareto = false\nfresh_draws = 0\n")
     plan = study.design()
-    expected = np.linalg.inv(information(study, plan.visits))
+    each = [information(study, plan.visits, values) for values in study.draws or [study.values]]
+    expected = np.linalg.inv(each).mean(axis=0)
     np.testing.assert_allclose(plan.covariance, expected, rtol=1e-3)
     assert plan.efficiency_bound is None and not plan.proven_optimal
 
@@ -99,13 +104,28 @@ def test_the_fitted_map_holds_those_that_were_not_caught(pen):
     assert result.maps[0].values.sum() + caught == pytest.approx(result.estimates["n"], rel=1e-4)
 
 
-@pytest.mark.parametrize(
-    ("mean", "removes", "warned"),
-    [("8 * u", "", True), ("8 * u", "removes = false", False), ("0.1 * u", "", False)],
-)
-def test_a_large_catch_that_is_left_in_the_population_is_warned_of(pen, mean, removes, warned):
-    edits = ("removes = true", removes), ("q * u", mean), ("q = {", "# {")
-    assert has_cause(pen("pareto = false\n", *edits).design().warnings, Cause.DEPLETION) == warned
+def test_a_large_catch_is_refused_until_the_study_says_whether_it_is_taken(pen, tmp_path):
+    def study(mean, removes=""):
+        edits = ("removes = true", removes), ("q * u", mean), ("q = {", "# {")
+        return pen("pareto = false\n", *edits)
+
+    stated = study("8 * u", "removes = false")
+    plan = stated.design()
+    sheet = stated.simulate(stated.evaluate(stated.candidates))
+    assert stated.fit(sheet).converged and study("0.1 * u").design().sites
+    unstated = study("8 * u")
+    for verb, given in [
+        (unstated.evaluate, plan.sites),
+        (unstated.simulate, plan),
+        (unstated.check, plan),
+        (unstated.fit, sheet),
+        (unstated.validate, sheet),
+        (unstated.backtest, sheet),
+    ]:
+        with pytest.raises(InputError, match="must say whether they do"):
+            verb(given)
+    with pytest.raises(InputError, match="removes = false if they take none"):
+        unstated.design()
 
 
 def test_a_disc_smaller_than_a_cell_is_warned_of(pen):

@@ -35,6 +35,8 @@ range = 4
 sigma_E = 0.2
 sigma_O1 = 0.02
 sigma_plot = 0.5
+phi = 0
+sigma_year = 0
 [observation]
 family = "poisson"
 years = [2020, 2021, 2022, 2023]
@@ -44,6 +46,9 @@ spacing = 1
 per_year = 6
 decline = 0.2
 """
+STEADY = {"phi": 0, "sigma_year": 0}
+# The edits that leave the start and the years' effects to be estimated, from six years.
+UNSTATED = ("phi = 0\nsigma_year = 0\n", ""), ("2022, 2023]", "2022, 2023, 2024, 2025]")
 
 
 @pytest.fixture
@@ -87,7 +92,7 @@ def test_the_loop_on_the_command_line(study, tmp_path, monkeypatch):
 
 
 def test_promise_and_power_hold_in_simulation(study, luck):
-    own = study(("decline = 0.2", 'decline = 0.2\n[check]\nrivals = ["fresh"]'))
+    own = study(("decline = 0.2", 'decline = 0.2\nrefine = false\n[check]\nrivals = ["fresh"]'))
     plan = own.design()
     checked = own.check(plan, replicates=120, workers=1, cache=False)
     for name, found in ("this plan", checked.design), ("fresh", checked.rivals["fresh"]):
@@ -112,9 +117,9 @@ def test_schemes_share_a_budget_and_none_beats_the_plan(study):
 def test_search_finds_the_best_schedule_by_enumeration(settings):
     model = Gompertz(MaternMesh.grid((0, 0, 6, 6), 2), Gaussian(0.2))
     known = {"rho": 0.5, "range": 4, "sigma_E": 0.3, "sigma_plot": 0.3, "sigma_O1": 0.05}
-    parameters = known | {"alpha": Parameter(0), "r": Parameter(0)}
+    parameters = known | STEADY | {"alpha": Parameter(0), "r": Parameter(0)}
     sites = traps([[0, 0], [1, 2], [5, 3]])
-    own = TrendStudy.of(model, parameters, sites, [0, 1, 3], decline=0.3, **settings)
+    own = TrendStudy.of(model, parameters, sites, [0, 1, 3], decline=0.3, refine=False, **settings)
     covariance = Units(model, own.visits).at(own.values).prior.among_units + 0.04 * np.eye(9)
     jacobian, least = model.predict(own.values, own.visits, ["alpha", "r"]).jacobian, np.inf
     for flags in map(np.array, product([False, True], repeat=9)):
@@ -133,7 +138,8 @@ def test_limits_on_plots_are_kept(study):
     limits = 'sites = 4\nbudget = 10\nfixed = "C8"\nexcluded = "C1"\nmin_distance = 2.5\n'
     limits += "patterns = [[2020, 2023], [2020, 2021, 2023]]"
     years = (plan := study(("per_year = 6", limits)).design()).extra["trend"]["this plan"]["years"]
-    assert len(years) == 4 and "C1" not in years and years["C8"] == [2020, 2021, 2023]
+    ids = study().candidates.renamed
+    assert len(years) == 4 and ids["C1"] not in years and years[ids["C8"]] == [2020, 2021, 2023]
     assert set(map(tuple, years.values())) <= {(2020, 2023), (2020, 2021, 2023)}
     xy = plan.sites.xy
     assert np.hypot(*(xy[:, None] - xy).T)[np.triu_indices(4, 1)].min() >= 2.5
@@ -155,9 +161,11 @@ def test_the_plan_has_a_tour_from_the_base_camp(study, tmp_path):
 def test_a_tour_limit_gives_the_best_schedule_by_enumeration(limits):
     model = Gompertz(MaternMesh.grid((0, 0, 6, 6), 2), Gaussian(0.2))
     known = {"rho": 0.5, "range": 4, "sigma_E": 0.3, "sigma_plot": 0.3, "sigma_O1": 0.3}
-    parameters = known | {"alpha": Parameter(0), "r": Parameter(0)}
+    parameters = known | STEADY | {"alpha": Parameter(0), "r": Parameter(0)}
     sites = traps([[0, 1], [1, 2], [6, 6]])
-    free = TrendStudy.of(model, parameters, sites, [0, 1, 3], base_camp=[0, 0], **limits)
+    free = TrendStudy.of(
+        model, parameters, sites, [0, 1, 3], base_camp=[0, 0], refine=False, **limits
+    )
     assert sites.ids[2] in free.design().sites.ids
     plan = free.with_settings(max_tour=6).design()
     covariance = Units(model, free.visits).at(free.values).prior.among_units + 0.04 * np.eye(9)
@@ -226,6 +234,7 @@ def test_draws_are_averaged_and_an_outline_is_meshed(study):
         ("value = 1 }", "value = 1, min = 0, max = 2 }"),
         ("value = -0.1 }", "value = -0.1, min = -0.2, max = 0 }"),
         ("margin = 0", 'margin = 1\nmesh = "outline"'),
+        *UNSTATED,
     ).with_settings(draws=3)
     assert not own.model.mesh.regular and own.information().draws == 3
     assert own.design().draws == 3
@@ -333,12 +342,81 @@ def test_a_plan_and_a_fit_say_what_they_take_as_zero_and_what_a_prior_adds(study
     loaded = study()
     plan = loaded.design()
     fit = loaded.fit(loaded.simulate(plan))
-    assert all("phi" in " ".join(result.statements) for result in (plan, fit))
+    assert all("sigma_O0" in " ".join(result.statements) for result in (plan, fit))
     assert "`earlier`" in " ".join(loaded.after(fit).design().statements)
 
 
 @pytest.mark.parametrize(("spacing", "is_coarse"), [(3, True), (0.4, False)])
 def test_a_design_checks_its_mesh(study, spacing, is_coarse):
     changes = ("spacing = 2", f"spacing = {spacing}"), ("alpha = { value = 1 }", "alpha = 4")
-    plan = study(*changes, ("sigma_E = 0.2", "sigma_E = { value = 0.5 }")).design()
+    own = study(*changes, ("sigma_E = 0.2", "sigma_E = { value = 0.5 }"))
+    plan = own.with_settings(refine=False).design()
     assert any("coarse" in text for text in plan.warnings) == is_coarse
+
+
+def test_a_promise_does_not_depend_on_the_studys_mesh(study):
+    plots = traps(np.random.default_rng(0).uniform(0, 6, (6, 2)))
+    changes = ("range = 4", "range = 2"), ("alpha = { value = 1 }", "alpha = { value = 4 }")
+
+    def promised(spacing, refine):
+        own = study(("spacing = 2", f"spacing = {spacing}"), *changes)
+        return own.with_settings(refine=refine).evaluate(plots).standard_errors["trend"]
+
+    exact = promised(0.2, False)
+    assert promised(3, True) == pytest.approx(exact, rel=0.1)
+    assert promised(3, False) != pytest.approx(exact, rel=0.2)
+
+
+def test_a_decline_that_began_before_the_survey_is_found_whole(study, tmp_path):
+    cells = product(range(6), range(6), range(6))
+    rows = [f"{x + 0.5},{y + 0.5},{2020 + t},{round(400 * 0.9**t)}" for x, y, t in cells]
+    (tmp_path / "seen.csv").write_text("\n".join(["x,y,year,value", *rows]))
+    own = study(
+        *UNSTATED, ("rho = 0.3", "rho = 0.7"), ("[design]", "[fit]\nrefine = false\n[design]")
+    )
+    assert own.fit(tmp_path / "seen.csv").estimates["trend"] == pytest.approx(
+        np.log(0.9), abs=0.003
+    )
+
+
+def test_the_interval_is_students_where_years_differ_and_are_surveyed_alike():
+    model = Gompertz(MaternMesh.grid((0, 0, 6, 6), 3), Gaussian(0.05))
+    known = {"rho": 0, "phi": 0, "range": 4, "sigma_E": 0.001}
+    parameters = known | {"alpha": Parameter(0), "trend": Parameter(0)}
+    own = TrendStudy.of(model, parameters, traps([[1, 1], [2, 5], [5, 3]]), range(5))
+    means = np.array([0.3, -0.4, 0.1, -0.6, -0.5])
+    fit = own.inference.fit(own.visits, np.tile(means, 3), thorough=False)
+    line = stats.linregress(range(5), means)
+    assert fit.trend == pytest.approx((line.slope, line.stderr), rel=1e-3)
+    assert fit.intervals["trend"] == pytest.approx(
+        stats.t.interval(0.95, 3, line.slope, line.stderr), rel=1e-3
+    )
+    assert fit.degrees_of_freedom == pytest.approx(3, rel=1e-2)
+
+
+def test_the_promised_power_is_that_of_students_test():
+    model = Gompertz(MaternMesh.grid((0, 0, 6, 6), 3), Gaussian(0.01))
+    known = {"rho": 0, "phi": 0, "range": 4, "sigma_E": 0.001, "sigma_year": Parameter(0.2)}
+    parameters = known | {"alpha": Parameter(0), "trend": Parameter(0)}
+    own = TrendStudy.of(model, parameters, traps([[1, 1]]), range(5), per_year=1, decline=0.2)
+    size = -np.log(0.8) / (0.2 / 10**0.5)
+    power = stats.ncf.sf(stats.f.isf(0.05, 1, 3), 1, 3, size**2)
+    assert own.design().extra["trend"]["this plan"]["power"] == pytest.approx(power, abs=0.02)
+
+
+@pytest.mark.parametrize("limit", ["budget = 48", "budget = 48\nplot_cost = 1"])
+def test_a_plan_keeps_the_years_that_show_how_much_years_differ(study, limit):
+    plan = study(*UNSTATED, ("per_year = 6", limit)).design()
+    facts = plan.extra["trend"]["this plan"]
+    assert min(facts["plots_by_year"].values()) >= 6 and 0 < facts["power"] < 1
+
+
+def test_too_few_years_are_refused_with_advice_that_is_accepted(study):
+    years = "[2020, 2021, 2022, 2023]", "[2020, 2021, 2022]"
+    stated = study(years, ("sigma_year = 0\n", ""))
+    sheet = stated.simulate(stated.design())
+    assert stated.fit(sheet).converged
+    unstated = study(years, UNSTATED[0])
+    for verb in (unstated.design, lambda: unstated.fit(sheet)):
+        with pytest.raises(InputError, match=r"3 years are too few.*phi = 0"):
+            verb()

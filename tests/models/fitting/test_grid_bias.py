@@ -78,7 +78,7 @@ def test_the_bias_is_measured_and_the_advised_cells_remove_it(case):
 
 
 def test_the_same_cells_pass_where_the_data_are_too_few_to_feel_them():
-    assert not coarse_warning(*release(1, time=4, speed=0.5, amount=500))[1]
+    assert not coarse_warning(*release(1, time=4, speed=0.5, amount=250))[1]
 
 
 def hedge(cell):

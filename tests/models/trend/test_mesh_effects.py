@@ -58,11 +58,23 @@ def test_measured_shifts_are_near_those_of_a_refit_on_a_fine_mesh(survey, agains
 
 def test_a_coarse_mesh_is_named_with_a_spacing_that_does(survey):
     visits, observed, exact = survey
-    (text,) = coarse(Laplace(model_on(2), FREE).fit(visits, observed).warnings)
+    (text,) = coarse(Laplace(model_on(2), FREE, refine=False).fit(visits, observed).warnings)
     spacing = float(re.findall(r"about ([\d.]+) would do", text)[0])
-    mended = Laplace(model_on(spacing), FREE).fit(visits, observed)
+    mended = Laplace(model_on(spacing), FREE, refine=False).fit(visits, observed)
     assert spacing > 0.3 and not coarse(mended.warnings)
     assert max(map(abs, misses(mended, exact).values())) < resolution.LARGEST_SHIFT
+
+
+def test_a_fit_refines_a_coarse_mesh_or_holds_its_bias_in_the_intervals(survey, monkeypatch):
+    visits, observed, exact = survey
+    refined = Laplace(model_on(2), FREE).fit(visits, observed)
+    assert refined.surface.mesh.spacing < 2 and not coarse(refined.warnings)
+    assert max(map(abs, misses(refined, exact).values())) < resolution.LARGEST_SHIFT
+    monkeypatch.setattr(resolution, "MOST_UNKNOWNS", 0)
+    widened = Laplace(model_on(2), FREE).fit(visits, observed)
+    assert "widened" in coarse(widened.warnings)[0]
+    for name, (low, high) in widened.intervals.items():
+        assert low < exact.estimates[name] < high
 
 
 @pytest.mark.parametrize(("spacing", "warned"), [(3, True), (0.35, False)])

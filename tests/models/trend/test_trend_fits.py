@@ -101,7 +101,7 @@ def test_the_meshs_own_limit_on_the_range_is_not_called_a_bound(name, guess):
     board = (-1.0) ** MESH.points.sum(axis=1)
     observed = np.outer(board, [0.3, -0.2, 0.4, -0.3]).ravel()
     parameters = MEANS | {"rho": 0, "sigma_E": Parameter(0.3), name: guess}
-    fit = Laplace(model, parameters).fit(visits, observed)
+    fit = Laplace(model, parameters, refine=False).fit(visits, observed)
     assert fit.range.value == pytest.approx(0.5)
     assert not fit.on_bound and not said(fit, "widen the bound")
     assert said(fit, "Use a smaller `spacing`") and has_cause(fit.warnings, Cause.COARSE)
@@ -178,8 +178,11 @@ def test_a_bound_of_the_users_holds():
     model = Gompertz(MESH, Poisson())
     visits = model.visits(plots(30), range(6))
     parameters = KNOWN | MEANS | {"trend": Parameter(0.3, 0.2, 1)}
-    fit = Laplace(model, parameters).fit(visits, model.simulate(KNOWN, visits))
+    observed = model.simulate(KNOWN, visits)
+    fit = Laplace(model, parameters, "ranges").fit(visits, observed)
     assert fit.on_bound == ("trend",) and fit.estimates["trend"] == 0.2
+    free = Laplace(model, parameters).fit(visits, observed)
+    assert not free.on_bound and free.intervals["trend"][1] < 0.2
 
 
 def test_predictions_have_exact_derivatives():
