@@ -1,4 +1,4 @@
-"""Early detection on a large map, and how far the expected count overstates it for few founders."""
+"""Early detection on a large map, and how much harder a few founders are to catch than many."""
 
 import json
 import tempfile
@@ -95,13 +95,12 @@ def large(folder: Path) -> None:
 def founders(folder: Path) -> None:
     """The expected catch is held steady, so that only the number who share it changes."""
     for mortality in (0, 0.3):
-        for amount in (1, 2, 5, 10, 30, 100):
+        for amount in (1, 2, 5, 10, 30, 100, 10_000):
             text = FOUNDERS.format(amount=amount, mortality=mortality, capture=0.6 / amount)
             (folder / "founders.toml").write_text(text, "utf-8")
             document = load_study(folder / "founders.toml").design().document()
-            name = f"{amount} founders, mortality {mortality}: chance for individuals"
-            expected = f"{document['criterion']['value']:.3f} by the expected count"
-            show(name, document["founders"]["chance_for_individuals"], "", expected)
+            name = f"{amount} founders, mortality {mortality}: chance of a catch"
+            show(name, document["detection"]["chance"])
 
 
 if __name__ == "__main__":

@@ -104,11 +104,17 @@ class DetectionObjective(Objective):
         return damped
 
     def thinned(self, count: int) -> "DetectionObjective":
-        """The objective of the chance on an even sample of its scenarios, if it has more."""
+        """The objective on an even sample of so many of its scenarios, if it has more."""
         if len(self.weights) <= count or self.foci > 1:
             return self
-        columns, weights = sampled_rows(self.weights, count, np.random.default_rng(0), even=True)
-        thinned = DetectionObjective(self._matrix()[:, columns], weights, self.group[columns])
+        columns, shares = sampled_rows(self.weights, count, np.random.default_rng(0), even=True)
+        thinned = DetectionObjective(
+            self._matrix()[:, columns],
+            shares * self._whole[0],
+            self.group[columns],
+            certain_loss=self.certain_loss,
+            name=self.name,
+        )
         thinned.has_bound = False
         return thinned
 

@@ -9,6 +9,7 @@ from scipy import ndimage, optimize
 
 from ...solvers.expression import ZERO
 from ...solvers.grid import Floats
+from ...solvers.runtime.errors import InputError
 from ..coefficients import field_with_derivatives, map_values
 from ..finite_volumes import FiniteVolumes
 from ..fitting.regridding import cell_size_of, on_landscape
@@ -72,6 +73,10 @@ def resolved(invasion: Invasion, values: Values, end: float, draws: int) -> Inva
         if not 0 < spread < _CELLS_A_SPREAD * cell_size_of(invasion.model):
             break
         if not _is_affordable(finer := on_halved_cells(invasion), draws):
+            break
+        try:
+            invasion.introduction.risk_map(finer.model.population, values)
+        except InputError:  # a formula that picks out the centres of the study's own cells
             break
         invasion = finer
     model = invasion.model

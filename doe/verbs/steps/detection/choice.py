@@ -32,8 +32,8 @@ _AS_SEARCHED = 1e-3
 # The search is damped if individuals are caught less often by this share, by up to so many traps.
 _WORTH_DAMPING = 0.05
 _MOST_TRIED = 200
-# Sizes are tried on so many scenarios. The size that is found is then searched on them all.
-_SIZING_SCENARIOS = 4000
+# Other sizes and shorter tours are tried on so many scenarios.
+_QUICK_SCENARIOS = 4000
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -120,8 +120,9 @@ class DetectionChoice(Choice):
         return len(indices) if costs is None else float(np.asarray(costs)[indices].sum())
 
     @cached_property
-    def _quick(self) -> DetectionObjective:
-        return self.objective.thinned(_SIZING_SCENARIOS)
+    def quick(self) -> DetectionObjective:
+        """The objective on few enough scenarios to search it many times over."""
+        return self.objective.thinned(_QUICK_SCENARIOS)
 
     def fewest(self) -> Design:
         """The design of the fewest traps, or the least cost, that has the `chance` asked for."""
@@ -137,9 +138,9 @@ class DetectionChoice(Choice):
         with self.study.document.at("design.chance"):
             self._require_reachable(wanted)
             if self.constraints.costs is None:
-                return smallest_design(self.information, self._quick, lack, **options)
+                return smallest_design(self.information, self.quick, lack, **options)
             if settings.budget is None:
-                enough = smallest_design(self.information, self._quick, lack, **options)
+                enough = smallest_design(self.information, self.quick, lack, **options)
             elif missed := lack(enough := self._within(settings.budget)):
                 raise InfeasibleError(f"the best design found within the budget has {missed}")
         too_little = 0.0
@@ -155,7 +156,7 @@ class DetectionChoice(Choice):
     def _within(self, budget: float) -> Design:
         options = {"constraints": replace(self.constraints, budget=budget), "prove": False}
         return optimize(
-            self.information, None, self._quick, seed=self.study.settings.seed, **options
+            self.information, None, self.quick, seed=self.study.settings.seed, **options
         )
 
     def _require_reachable(self, wanted: float) -> None:

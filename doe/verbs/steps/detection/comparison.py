@@ -108,6 +108,9 @@ class DetectionComparison(Comparison):
             rivals.append(self.named(HIGHEST_RISK, ranked))
         return replace(usual, rivals=rivals)
 
+    def front(self, best: Design) -> list[Alternative]:
+        return super().front(replace(best, criterion=self.choice.quick))
+
     def options(self, best: Design | None) -> Options | None:
         replacements = self.replacements() if best else {}
         return Options(information=self.choice.aim.gains(self.indices), replacements=replacements)
@@ -156,7 +159,7 @@ class DetectionComparison(Comparison):
         """The points that none beats, among those `found` and the `rivals` that are allowed."""
         choice = self.choice
         settings = choice.study.settings
-        shares = [point.efficiency or 0.0 for point in found]
+        shares = np.maximum.accumulate([point.efficiency or 0.0 for point in found])
         kept = np.searchsorted(shares, np.linspace(shares[0], shares[-1], _FRONT_POINTS))
         if len(found) > _FRONT_POINTS:
             found = [found[place] for place in np.unique(kept.clip(max=len(found) - 1))]
