@@ -29,5 +29,7 @@ def logistic_study(model: Mapping[str, Any], seen: str, side: float, cell: float
             },
             "observation": {"family": "poisson", "mean": f"0.5 * {seen}", "times": [3, 6, 9]},
             "candidates": {"spacing": side / 10},
+            "design": {"robust": False, "draws": 0, "refine": False},
+            "fit": {"refine": False},
         }
     )

@@ -52,7 +52,7 @@ def write_study(folder: Path, sizes: dict[str, int], sites: int) -> Path:
         '[observation]\nfamily = "poisson"\nmean = "1e-4 * u"',
         f"windows = {np.column_stack([edges[:-1], edges[:-1] + edges[1] * 5 / 7]).tolist()}",
         '[candidates]\nfile = "sites.csv"\n[design]\nbase_camp = [0, 0]',
-        f"sites = {sites}\ndraws = {sizes['draws']}",
+        f"sites = {sites}\ndraws = {sizes['draws']}\nrobust = false\nrefine = false",
     ]
     (folder / "study.toml").write_text("\n".join(lines))
     return folder / "study.toml"

@@ -110,7 +110,8 @@ def speed(folder: Path, count: int, target: str) -> None:
     pilot = {"id": ids[:200] * 3, "time": np.repeat([1, 2, 3], 200), "value": counts}
     write_table(folder / "pilot.csv", pilot)
     for name, robust in ("plain", False), ("robust", True):
-        study = load_study(path).with_settings(pilot=["pilot.csv"], robust=robust, prove=False)
+        settings = {"pilot": ["pilot.csv"], "robust": robust, "draws": 0, "prove": False}
+        study = load_study(path).with_settings(**settings)
         began = time.process_time()
         study.design(workers=1)
         if target:

@@ -79,6 +79,7 @@ spacing = 0.5
 
 [design]
 budget = 15
+draws = 0
 pareto = false
 """
 THREE_WINDOWS = """
@@ -92,6 +93,7 @@ spacing = {spacing}
 
 [design]
 sites = 3
+draws = 0
 pareto = false
 """
 TRUTH = {"B1": 0.3, "B2": 0.5, "sigma": 0.3, "lifetime": 3.0}

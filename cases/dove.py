@@ -75,6 +75,7 @@ last = "../identified/last_survey.tif"
 [design]
 sites = 30
 robust = false
+draws = 0
 refine = false
 prior = "../identified/fit.json"
 pareto = false
@@ -114,6 +115,8 @@ site = "route_sd"
 file = "routes.csv"
 
 [fit]
+bounds = "ranges"
+refine = false
 starts = 1
 profile = false
 

@@ -70,7 +70,14 @@ radius = 2.5
 [design]
 criterion = "Ds"
 parameters = ["D", "vx", "vy", "q"]
+robust = false
+draws = 0
+refine = false
 pareto = false
+
+[fit]
+bounds = "ranges"
+refine = false
 """
 
 
@@ -118,7 +125,7 @@ def _write_data(folder: Path, data: Path | None) -> Path:
 
 def _study(path: Path, values: Mapping[str, float], quick: bool) -> Study:
     text = STUDY.format(cell=2.5 if quick else 2.5 / 3, **values)
-    path.write_text(text + "\n[fit]\nstarts = 1\nprofile = false\n" * quick, "utf-8")
+    path.write_text(text + "starts = 1\nprofile = false\n" * quick, "utf-8")
     return load_study(path)
 
 

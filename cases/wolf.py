@@ -84,10 +84,12 @@ file = "cells.csv"
 [design]
 sites = 50
 robust = false
+draws = 0
 refine = false
 pareto = false
 
 [fit]
+bounds = "ranges"
 refine = false
 starts = 1
 profile = false

@@ -31,16 +31,16 @@ def test_the_lanternflys_rivals_are_those_of_its_source(ours, shared):
 
 @pytest.mark.parametrize("name", ["recapture", "pathogen"])
 def test_a_template_recovers_its_own_values(name, tmp_path, luck):
-    study = load_study(write_example(name, tmp_path)).with_settings(draws=None, pareto=False)
+    study = load_study(write_example(name, tmp_path)).with_settings(draws=0, pareto=False)
     plan = study.design()
     fit = study.fit(study.simulate(plan))
-    assert study.settings.robust and fit.converged and not plan.warnings
+    assert plan.criterion == "robust D" and fit.converged and not plan.warnings
     for key, error in plan.standard_errors.items():
         assert fit.estimates[key] == pytest.approx(study.values[key], abs=luck.mean(error))
 
 
 def test_the_invaders_template_beats_the_agencies_designs(tmp_path):
-    study = load_study(write_example("invader", tmp_path)).with_settings(draws=None, pareto=False)
+    study = load_study(write_example("invader", tmp_path)).with_settings(draws=0, pareto=False)
     plan = study.design()
     assert not plan.warnings and plan.efficiency_bound > 0.95
     assert max(rival.efficiency for rival in plan.rivals) < 0.9

@@ -28,7 +28,6 @@ times = [3, 4]
 file = "sites.csv"
 [design]
 sites = 6
-robust = true
 pareto = false
 starts = 2
 """

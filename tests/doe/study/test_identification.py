@@ -32,6 +32,8 @@ times = [0, 1, 2, 3, 4, 5]
 spacing = 2
 [design]
 sites = 6
+robust = false
+refine = false
 prove = false
 pareto = false
 [identify]

@@ -34,6 +34,9 @@ times = [2, 6]
 spacing = 30
 [design]
 sites = 4
+robust = false
+draws = 0
+refine = false
 pareto = false
 """
 POINT = f"x = {WEST + 43}, y = {SOUTH + 71}"
