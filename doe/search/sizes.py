@@ -8,6 +8,7 @@ import numpy as np
 from ...solvers.grid import Indices
 from ...solvers.runtime.errors import InfeasibleError, InputError, NotIdentifiableError, listed
 from ..criteria.criterion import Criterion
+from ..criteria.objective import Objective
 from ..criteria.scorer import AnyCriterion, Scorer
 from ..information.matrices import Information, finite, whole
 from ..information.precision import standard_errors
@@ -18,6 +19,11 @@ from .multistart import improve
 from .optimize import Design, describe, optimize
 from .preparation import prepare
 from .stage import STAGE_LIMIT, stage
+
+# After so many sizes, a search for the fewest sites stops extrapolating and only bisects.
+_MOST_SECANTS = 7
+# Among more candidates, a curve for a criterion with no quick updates searches each size once.
+_MANY_CANDIDATES = 100
 
 
 def precision_curve(
@@ -52,12 +58,12 @@ def precision_curve(
     """
     designs: list[Design] = []
     failure: InputError = InputError("a precision curve needs at least one size; found none")
+    is_dear = isinstance(criterion, Objective) and criterion.candidates > _MANY_CANDIDATES
+    options = {"constraints": constraints, "seed": seed, "starts": 1 if is_dear else None}
     with stage("The curve against size", time_limit, "its larger designs are rough or missing"):
         for size in sorted({whole(size, "each size") for size in sizes}):
             try:
-                design = optimize(
-                    information, size, criterion, constraints=constraints, seed=seed, prove=False
-                )
+                design = optimize(information, size, criterion, prove=False, **options)
             except (InfeasibleError, NotIdentifiableError) as error:
                 failure = error
                 continue
@@ -181,8 +187,12 @@ def smallest_design(
     constraints: Constraints | None = None,
     seed: int = 0,
     time_limit: float = STAGE_LIMIT,
+    progress: Callable[[Design], float] | None = None,
 ) -> Design:
-    """The smallest best design that is good enough: `lack` says what one misses, or is empty."""
+    """The smallest best design that is good enough: `lack` says what one misses, or is empty.
+
+    `progress` saves searches. It grows about in step with the size, and is 1 where that is enough.
+    """
     scorer = Scorer(information, criterion)
     rules = feasible_rules(constraints or Constraints(), scorer.candidates, None, scorer.ids)
     # Double the size until it is enough or too large for the constraints, then bisect.
@@ -191,9 +201,16 @@ def smallest_design(
     best = None
     nearest = ""
     obstacle = ""
+    seen: list[tuple[int, float]] = []
     with stage("The search for the fewest sites", time_limit, "fewer may do"):
         while high - low > 1:
             size = min(2 * low + 1, (low + high + 1) // 2 if high <= rules.most else rules.most)
+            if 2 <= len(seen) <= _MOST_SECANTS:
+                (before, was), (last, now) = seen[-2:]
+                # Where a design lacks something else than progress, its line is no guide.
+                if (now - was) * (last - before) > 0 and (now >= 1) == (last == high):
+                    enough = last + (1 - now) * (last - before) / (now - was)
+                    size = int(np.clip(np.ceil(enough), low + 1, high - 1))
             try:
                 design = optimize(
                     information, size, criterion, constraints=constraints, seed=seed, prove=False
@@ -204,6 +221,8 @@ def smallest_design(
                 high = size
                 obstacle = f". Beyond that, {error}"
             else:
+                if progress and (share := progress(design)) > 0:
+                    seen.append((size, share))
                 if missed := lack(design):
                     low = size
                     nearest = f": {size} sites leave {missed}"

@@ -38,6 +38,8 @@ _MOST_EFFECT = 3.0
 _MOST_SYMMETRIC_EFFECT = 1.5
 # A pilot gives the best guess only if no standard error changes that logarithm by more than this.
 _SURE_EFFECT = 1.0
+# A fit that is this sure of every parameter, and of the means, would move a promise by about 1 %.
+_SLIGHT = 0.15
 # The shares of a prior at which its spread is measured.
 _SHARES = (np.arange(50) + 0.5) / 50
 
@@ -186,9 +188,12 @@ def _fitted_draws(
         return [{}] * count
     told = np.flatnonzero(information.diagonal())
     covariance = covariance_from(information[np.ix_(told, told)])
-    effects = np.sqrt(covariance.diagonal()) * [slopes.get(study.estimate[k], 0) for k in told]
+    errors = np.sqrt(covariance.diagonal())
+    effects = errors * [slopes.get(study.estimate[k], 0) for k in told]
+    sizes = np.abs([study.values[study.estimate[k]] for k in told])
+    is_settled = slopes and ((effects < _SLIGHT) & (errors < _SLIGHT * sizes)).all()
     kept = effects <= _MOST_EFFECT
-    if not (names := [study.estimate[k] for k in told[kept]]):
+    if is_settled or not (names := [study.estimate[k] for k in told[kept]]):
         return [{}] * count
     possible = bounds_of(study.parameters, None, study.model)
     lower, upper = np.transpose([possible[name] for name in names])

@@ -119,7 +119,12 @@ class Promise:
         """The smallest best design for an `aim` that lacks nothing."""
         settings = self.study.settings
         require_reachable(self.information, settings.standard_errors, aim, constraints)
-        options = {"constraints": constraints, "seed": settings.seed}
+
+        def progress(design: Design) -> float:
+            errors = self.errors(design.indices)
+            return min(most / errors[name] for name, most in settings.standard_errors.items()) ** 2
+
+        options = {"constraints": constraints, "seed": settings.seed, "progress": progress}
         try:
             return smallest_design(self.information, aim, lambda d: self.lack(d.indices), **options)
         except InfeasibleError as error:
