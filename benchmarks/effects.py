@@ -78,7 +78,7 @@ def show_coverage(
     label: str,
     simulate: Callable[[np.random.Generator], np.ndarray],
     fit: Callable[[np.ndarray], Fit],
-) -> None:
+) -> list[Fit]:
     fits = [fit(simulate(np.random.default_rng(seed))) for seed in range(SURVEYS)]
     for name in fits[0].estimates:
         held = [
@@ -86,6 +86,7 @@ def show_coverage(
             for f in fits
         ]
         show(f"{label}: coverage of {name}", 100 * np.mean(held), "%", "92-98")
+    return fits
 
 
 def coverage() -> None:
@@ -103,16 +104,33 @@ def coverage() -> None:
             partial(inference.simulate, TRUTH, visits),
             partial(inference.fit, visits, thorough=False),
         )
+
+
+def noisy(
+    mean: np.ndarray, noise: list[tuple[np.ndarray, float]], drawn: np.random.Generator
+) -> np.ndarray:
+    factors = [drawn.gamma(1 / v, v, len(mean))[groups] for groups, v in noise]
+    return drawn.poisson(mean * np.prod(factors, axis=0))
+
+
+def plain_coverage() -> None:
+    """Poisson fits with no effects, to counts that have gamma noise with these variances."""
     plain = Independent(Regression(Poisson()), parameters(), starts=1, profile=False, workers=1)
-    visits = survey(60, 15)
-    mean = plain.model.predict(TRUTH, visits).mean
-    rows = np.arange(len(visits))
-    for cause, groups in {"row": rows, "site": visits.site, "year": rows % 15}.items():
-        show_coverage(
-            f"plain Poisson fit, gamma noise by {cause}",
-            lambda drawn, at=groups: drawn.poisson(mean * drawn.gamma(2, 0.5, len(rows))[at]),
-            partial(plain.fit, visits),
-        )
+    for sites, years in [(8, 4), (10, 8), (60, 15)]:
+        visits = survey(sites, years)
+        mean = plain.model.predict(TRUTH, visits).mean
+        rows = np.arange(len(visits))
+        groups = {"row": rows, "site": visits.site, "year": rows % years}
+        for noise in [{}, {"row": 0.5}, {"site": 0.25}, {"year": 0.1}, {"site": 0.25, "year": 0.1}]:
+            simulate = partial(noisy, mean, [(groups[k], v) for k, v in noise.items()])
+            label = f"plain Poisson fit, {sites} x {years}, noise by {list(noise)}"
+            fits = show_coverage(label, simulate, partial(plain.fit, visits, thorough=False))
+            if not noise:
+                ratios = [
+                    [np.ptp(f.intervals[k]) / np.ptp(f.uncorrected_intervals[k]) for k in "abc"]
+                    for f in fits
+                ]
+                show(f"{label}: widening", np.mean(ratios, axis=0).max(), "times", "1.25")
 
 
 def speed() -> None:
@@ -126,4 +144,5 @@ def speed() -> None:
 
 
 if __name__ == "__main__":
-    coverage() if "--coverage" in sys.argv else speed()
+    for measure in (coverage, plain_coverage) if "--coverage" in sys.argv else (speed,):
+        measure()

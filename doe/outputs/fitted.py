@@ -101,6 +101,8 @@ class FitResult(FitData, Result):
             "overdispersion": fit.overdispersion,
             "clustered_standard_errors": fit.clustered_standard_errors,
             "date_clustered_standard_errors": fit.date_clustered_standard_errors,
+            "uncorrected_intervals": fit.uncorrected_intervals,
+            "corrected_covariance": None if fit.model_covariance is None else fit.covariance,
             "model_covariance": fit.own_covariance,
             "covariance_errors": list(fit.covariance_errors),
             "extra_variances": [each._asdict() for each in fit.extra_variances],

@@ -58,7 +58,6 @@ class _FitFile(SavedFile):
     overdispersion: float | None = None
     residual_tests: dict[str, _Test] = {}
     formulas: dict[str, str] = {}
-    # Earlier files have the model's own matrix as `covariance`, and the one that holds here.
     corrected_covariance: Matrix | None = None
     degrees_of_freedom: PositiveFloat = math.inf
     effects: SavedEffects | None = None
@@ -102,7 +101,8 @@ def read_fit_and_data(path: PathLike) -> tuple[Fit, dict[str, str]]:
         if sorted(order) != sorted(saved.estimates):
             raise InputError("`parameters` and `estimates` name different parameters")
         covariance, own = saved.covariance, saved.model_covariance
-        if saved.corrected_covariance is not None:
+        # A file with no `model_covariance` has the model's own matrix as its `covariance`.
+        if own is None and saved.corrected_covariance is not None:
             covariance, own = saved.corrected_covariance, covariance
         for key in ("model_covariance", "corrected_covariance", "covariance_errors"):
             given = dict(saved)[key]

@@ -62,9 +62,8 @@ def likelihood_ratio_test(
     lost = [name for name in fuller.estimates if name not in simpler.estimates]
     # With an estimated Gaussian sd, this gives the F test of least squares.
     if np.isfinite(fuller.degrees_of_freedom):
-        statistic = fuller.degrees_of_freedom * float(
-            np.expm1(min(statistic / fuller.observations, 700))
-        )
+        count = fuller.degrees_of_freedom + len(fuller.estimates) - 1
+        statistic = fuller.degrees_of_freedom * float(np.expm1(min(statistic / count, 600)))
     ties = ties or {}
     formulas = [
         f"{name} - ({ties.get(name, 0)})" for name in lost if name not in fuller.not_identifiable

@@ -228,12 +228,24 @@ class Fit:
     @property
     def intervals(self) -> dict[str, tuple[float, float]]:
         """The 95 % interval of each parameter: the given one, or else Wald's within its bounds."""
-        multiples = self.critical_values(np.eye(len(self.estimates))).tolist()
+        multiples = self.critical_values(np.eye(len(self.estimates)))
+        return self._wald(self.standard_errors, multiples) | dict(self.given_intervals)
+
+    @property
+    def uncorrected_intervals(self) -> dict[str, tuple[float, float]]:
+        """Wald's intervals if the model is true."""
+        multiples = np.full(len(self.estimates), self.critical_value)
+        return self._wald(self.model_standard_errors, multiples)
+
+    def _wald(
+        self, errors: Mapping[str, float], multiples: Floats
+    ) -> dict[str, tuple[float, float]]:
         wald = {}
-        for (name, error), multiple in zip(self.standard_errors.items(), multiples, strict=True):
+        for (name, error), multiple in zip(errors.items(), multiples, strict=True):
             ends = self.estimates[name] + multiple * error * np.array([-1, 1])
-            wald[name] = tuple(ends.clip(*self.bounds.get(name, (-np.inf, np.inf))).tolist())
-        return wald | dict(self.given_intervals)
+            low, high = ends.clip(*self.bounds.get(name, (-np.inf, np.inf))).tolist()
+            wald[name] = low, high
+        return wald
 
     @property
     def correlations(self) -> Floats:

@@ -83,8 +83,9 @@ def test_other_spelling_and_other_plans_are_the_same_model(counts):
 
 
 def test_the_advice_can_be_pasted_into_the_study(counts):
-    overdispersed, by_site = study_with().fit(counts, workers=1).warnings[:2]
-    for text, table in ((overdispersed, "observation"), (by_site, "random_effects")):
+    warnings = study_with().fit(counts, workers=1).warnings
+    for table in ("observation", "random_effects"):
+        (text,) = [each for each in warnings if f"[{table}]" in each]
         keys = tomllib.loads("\n".join(re.findall(r'\w+ = "[^"]+"', text)))
         parameter = tomllib.loads(re.findall(r"\w+ = \{.*\}", text)[0])
         better = study_with(**{table: keys}, parameters=parameter).fit(counts, workers=1)

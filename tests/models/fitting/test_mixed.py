@@ -232,7 +232,7 @@ def test_sites_with_trends_of_their_own_widen_the_interval(panel):
     levels, trends = generator.normal(0, 0.5, (2, 100))[:, visits.site]
     mean = model.predict(TRUTH | {"a": 2}, visits).mean * np.exp(levels + trends * visits.start)
     fit = mixed(model, SITE).fit(visits, generator.poisson(mean))
-    assert np.ptp(fit.intervals["b"]) > 1.5 * 2 * 1.96 * fit.model_standard_errors["b"]
+    assert np.ptp(fit.intervals["b"]) > 1.5 * np.ptp(fit.uncorrected_intervals["b"])
 
 
 def test_too_many_values_of_a_field_are_refused(panel):
