@@ -126,4 +126,5 @@ def test_every_library_that_is_imported_is_declared():
         elif isinstance(node, ast.ImportFrom) and not node.level:
             imported.add(node.module.split(".")[0])
     names = {name.lower().replace("_", "-") for name in imported - sys.stdlib_module_names}
-    assert {name.replace("skfem", "scikit-fem") for name in names} <= declared
+    known = {"skfem": "scikit-fem", "bs4": "beautifulsoup4", "dateutil": "python-dateutil"}
+    assert {known.get(name, name) for name in names} <= declared
