@@ -162,7 +162,9 @@ def effort_curve(choice: Choice, size: int) -> EffortCurve:
     """Standard errors against the number of sites, up to twice `size` or the number needed."""
     settings = choice.study.settings
     needed = None
-    if settings.standard_errors:
+    if settings.standard_errors and settings.sites is None and OWN not in choice.given:
+        needed = size  # the plan was sized by them
+    elif settings.standard_errors:
         with suppress(InfeasibleError):
             needed = len(choice.fewest().indices)
     steps = np.geomspace(1, max(2 * size, needed or 0), _CURVE_POINTS).round().astype(int)
