@@ -2,6 +2,8 @@
 
 import csv
 import json
+import shutil
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -21,6 +23,25 @@ def stored(path):
     return json.loads(path.read_text("utf-8"))
 
 
+@pytest.fixture
+def as_released(folder, tmp_path_factory):
+    """A copy of the study, with the keys that ask for the defaults of its release."""
+    path = shutil.copytree(folder, tmp_path_factory.mktemp("copy") / folder.name) / "study.toml"
+    tables = tomllib.loads(text := path.read_text("utf-8"))
+    former = {
+        "design": {"robust": "false", "refine": "false", "draws": 0},
+        "fit": {"bounds": '"ranges"', "refine": "false"},
+    }
+    if tables["model"].get("kind") == "gompertz":
+        former = {"parameters": {"phi": 0, "sigma_year": 0}}
+    for table, keys in former.items():
+        lines = [f"{k} = {value}" for k, value in keys.items() if k not in tables.get(table, {})]
+        text += "" if table in tables else f"\n[{table}]\n"
+        text = text.replace(f"[{table}]", "\n".join([f"[{table}]", *lines]))
+    path.write_text(text, "utf-8")
+    return load_study(path)
+
+
 def keys_within(old, new):
     """Whether every field of `old` is still there, at any depth."""
     return not isinstance(old, dict) or all(
@@ -28,12 +49,19 @@ def keys_within(old, new):
     )
 
 
-def test_a_study_still_gives_its_result(folder, tmp_path):
-    load_study(folder / "study.toml").design().write(tmp_path)
+def test_a_study_still_gives_its_result(folder, as_released, tmp_path):
+    as_released.design().write(tmp_path)
     old, new = stored(folder / "result.json"), stored(tmp_path / "result.json")
     assert new["criterion"]["value"] == pytest.approx(old["criterion"]["value"], rel=1e-3)
     # Designs can tie, and these fields are keyed by the chosen sites.
     assert keys_within({k: v for k, v in old.items() if k not in ("replacements", "trend")}, new)
+
+
+def test_a_study_runs_as_it_is(folder):
+    study = load_study(folder / "study.toml")
+    assert len(study.design().sites)
+    fit = study.fit(folder / "field_sheet.csv")
+    assert fit.estimates.keys() >= stored(folder / "fit.json")["estimates"].keys()
 
 
 def test_a_result_opens_and_can_be_simulated(folder):
@@ -56,8 +84,8 @@ def test_a_table_of_sites_can_be_evaluated(folder):
     assert sites.xy[sites.index(ids)].tolist() == places
 
 
-def test_a_field_sheet_still_gives_its_fit(folder, tmp_path):
-    load_study(folder / "study.toml").fit(folder / "field_sheet.csv").write(tmp_path)
+def test_a_field_sheet_still_gives_its_fit(folder, as_released, tmp_path):
+    as_released.fit(folder / "field_sheet.csv").write(tmp_path)
     old, new = stored(folder / "fit.json"), stored(tmp_path / "fit.json")
     assert new["estimates"] == pytest.approx(old["estimates"], rel=1e-2)
     assert new["observations"] == old["observations"] and keys_within(old, new)

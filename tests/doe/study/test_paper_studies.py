@@ -36,7 +36,7 @@ def test_means_and_jacobians_match_the_reference_in_every_draw(shared, name, ref
 )
 def test_the_known_optima_are_found_and_proven(shared, name, local, sites, value):
     study = load_study(shared / "studies" / f"{name}.toml")
-    plan = (study.with_settings(draws=None) if local else study).design()
+    plan = (study.with_settings(draws=0) if local else study).design()
     assert sorted(plan.sites.ids) == sites.split()
     assert plan.criterion_value == pytest.approx(value, abs=2e-4)
     assert plan.proven_optimal

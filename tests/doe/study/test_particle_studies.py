@@ -110,7 +110,7 @@ def test_every_verb_on_several_kinds_of_record(study, tmp_path, luck):
     with pytest.raises(InputError, match="use `fit`"):
         spores.identify(tmp_path / "seen.csv")
 
-    next_year = spores.after(result).with_settings(draws=None).design()
+    next_year = spores.after(result).with_settings(draws=0).design()
     assert all(next_year.standard_errors[k] < v for k, v in plan.standard_errors.items())
 
 

@@ -7,7 +7,7 @@ GAUSSIAN = ('"poisson"', '"gaussian"')
 MISTAKES = [
     (("format = 1", ""), "expected the line `format = 1`"),
     (("format = 1", "format = 2"), "format: found 2; expected 1, so this study needs a newer"),
-    (("sites = 4", "sites = "), r"not valid TOML.*line 30"),
+    (("sites = 4", "sites = "), r"not valid TOML.*line 33"),
     (('"poisson"', "“poisson”"), "use straight quotes"),
     (("[observation]", "[observations]"), "unknown key 'observations'; did you mean 'observation'"),
     (("diffusion =", "difusion ="), "model: unknown key 'difusion'; did you mean 'diffusion'"),
@@ -50,10 +50,13 @@ MISTAKES = [
     (("[parameters]", "[parameters]\nt = 1"), "parameters.t: .*fixed meaning"),
     (("[parameters]", "[parameters]\nidle = { value = 1 }"), "no design can estimate idle"),
     (("sites = 4", "sites = 2.5"), "design.sites: found 2.5; expected a whole number"),
-    (("sites = 4", "sites = 0"), "design.sites: found 0; expected a number greater than 0"),
+    (
+        ("sites = 4", "sites = 0"),
+        "design.sites: found 0; expected a number greater than or equal to 1",
+    ),
     (("sites = 4", "sites = 13"), "13"),
     (("sites = 4", ""), "design: expected `sites`"),
-    (("sites = 4", "sites = 4\ndraws = 0"), "design.draws: found 0; expected a number of draws"),
+    (("sites = 4", "sites = 4\ndraws = -1"), "design.draws: found -1; expected a number of draws"),
     (("sites = 4", "sites = 4\ndraws = 1000000000"), "design.draws: .*expected at most"),
     (("sites = 4", 'sites = 4\ndraws = "candidates.csv"'), "no column for the parameter 'r_open'"),
     (
@@ -115,6 +118,6 @@ def test_a_study_saved_on_windows_opens(meadow_file, encoding):
     ],
 )
 def test_a_coarse_grid_is_warned_of(meadow, edit, cause):
-    with pytest.warns(FieldplanWarning, match=f"too coarse: .*{cause}.*refine = true"):
+    with pytest.warns(FieldplanWarning, match=f"too coarse: .*{cause}.*smaller cell_size"):
         plan = meadow("", edit).design()
     assert any(cause in text for text in plan.warnings)
