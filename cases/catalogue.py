@@ -78,7 +78,6 @@ def run_case(
     if data is not None and not Path(data).is_dir():
         raise InputError(f"there is no data folder {data}")
     try:
-        out.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory() as scratch:
             module.run(Path(scratch), None if data is None else Path(data), quick=quick)
             return _copy_case(Path(scratch), out)["figures"]
