@@ -104,11 +104,15 @@ def read_fit_and_data(path: PathLike) -> tuple[Fit, dict[str, str]]:
         # A file with no `model_covariance` has the model's own matrix as its `covariance`.
         if own is None and saved.corrected_covariance is not None:
             covariance, own = saved.corrected_covariance, covariance
-        for key in ("model_covariance", "corrected_covariance", "covariance_errors"):
-            given = dict(saved)[key]
-            for matrix in given if isinstance(given, list) else [given]:
-                if matrix is not None and np.shape(matrix) != np.shape(saved.covariance):
-                    raise InputError(f"`{key}` and `covariance` differ in shape")
+        square = (len(order),) * 2
+        for key, matrices in {
+            "corrected_covariance": [saved.corrected_covariance],
+            "model_covariance": [saved.model_covariance],
+            "covariance_errors": saved.covariance_errors,
+            "covariance": [saved.covariance],
+        }.items():
+            for found in {np.shape(each) for each in matrices if each is not None} - {square}:
+                raise InputError(f"`{key}`: expected a covariance of shape {square}; found {found}")
         fit = Fit(
             estimates={name: saved.estimates[name] for name in order},
             covariance=np.asarray(covariance, float),

@@ -19,7 +19,7 @@ from ...solvers.grid import Flags, Floats, Indices
 from ...solvers.spectrum import Spectrum
 from ..families import Binomial, Family
 from ..groupings import date_numbers, site_numbers
-from ..links import LOG, Families, link_of, slopes_of
+from ..links import IDENTITY, LOG, Families, link_of, slopes_of
 from ..repeat_visits import Occupancy
 from ..seasons import factored, repeated_rows, seasons_of
 from .clustered import Sandwich, sandwich
@@ -40,8 +40,10 @@ _SANDWICH_LEVEL = 0.05
 _STRICT_LEVEL = 0.001
 # With fewer degrees of freedom a sandwich is too noisy to take over.
 _LEAST_FREEDOM = 2.5
-# Moments that disagree must not leave any variance below this share of the model's.
+# No variance falls below these shares of the model's: where effects add to the means, and where
+# they do so only to first order, so that the moments may overshoot.
 _LEAST_SHARE = 1e-3
+_LEAST_CURVED_SHARE = 0.25
 
 
 class Scores(NamedTuple):
@@ -67,7 +69,8 @@ def independent_scores(likelihood: Likelihood, at: Evaluation, fit: Fit) -> Scor
     gains = slopes_of(families, at.mean)
     alone = np.setdiff1d(np.arange(len(visits)), repeated_rows(families))
     crossed = at.jacobian * (at.weights * gains)[:, None]
-    parts = [[each[alone] for each in (at.pulls * gains, at.weights * gains**2, crossed)] + [alone]]
+    own = at.pulls * gains, at.weights * gains**2, crossed
+    parts: list[list[np.ndarray]] = [[*(each[alone] for each in own), alone]]
     if len(alone) < len(visits):
         factors = model.predict(fit.values, factored(visits, families), list(fit.estimates))
         for seasons in seasons_of(factors, visits, families):
@@ -95,7 +98,8 @@ def allowing_for_extra_variance(
     change = np.zeros((len(root), len(root)))
     errors = list(fit.covariance_errors)
     found = []
-    for family, sources in _sources(likelihood, scores):
+    kinds = list(_sources(likelihood, scores))
+    for family, sources in kinds:
         is_saturated = _has_its_own_variance(family, fit)
         free = np.array(
             [
@@ -119,9 +123,11 @@ def allowing_for_extra_variance(
         return fit
     sizes, axes = np.linalg.eigh(change)
     back = root @ axes
+    is_linear = all(link_of(family) is IDENTITY for family, _ in kinds)
+    least = _LEAST_SHARE if is_linear else _LEAST_CURVED_SHARE
     return replace(
         fit,
-        covariance=fit.covariance + (back * sizes.clip(_LEAST_SHARE - 1)) @ back.T,
+        covariance=fit.covariance + (back * sizes.clip(least - 1)) @ back.T,
         model_covariance=fit.own_covariance,
         covariance_errors=errors,
         extra_variances=found,
@@ -300,7 +306,7 @@ def _variances(
             variances[k] = shares[k] * excess / gains[k, k]
 
     freedom, errors = np.full(count, np.inf), np.zeros(count)
-    for k in np.flatnonzero(variances):
+    for k in np.flatnonzero(variances).tolist():
         shared = sum(
             variance * (each.spread @ (each.totals @ moved[k]))
             for variance, each in zip(variances, sources, strict=True)
@@ -356,7 +362,7 @@ def robust(fit: Fit, likelihood: Likelihood, at: Evaluation) -> Fit:
     )
     visits = likelihood.visits
     slopes = at.jacobian, at.jacobian * at.weights[:, None]
-    of_mean = at.jacobian.any(axis=0)
+    of_mean = np.count_nonzero(at.jacobian, axis=0) > 0
     found = []
     for groups in (site_numbers(visits), date_numbers(visits)):
         found.append(clustered := sandwich(at.scores, *slopes, at.information, groups))

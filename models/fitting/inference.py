@@ -56,10 +56,21 @@ class Repetition(Protocol):
 
 @runtime_checkable
 class Repeatable(Protocol):
-    """The one optional method of an `Inference`: to do once what all the replicates share."""
+    """An optional method of an `Inference`: to do once what all the replicates share."""
 
     def repetition(self, values: Values, visits: Visits) -> Repetition:
         """The `visits` at these true `values`."""
+        ...
+
+
+@runtime_checkable
+class Calibrated(Protocol):
+    """An `Inference` whose intervals vary in width so much that a promise of power must know it."""
+
+    def critical_values(
+        self, values: Values, visits: Visits, gradient: Floats, error: float
+    ) -> Floats:
+        """In many surveys, how many times its true `error` a quantity must be to count as found."""
         ...
 
 

@@ -15,7 +15,7 @@ from ...solvers.runtime.parallel import run_resumable
 from ...solvers.runtime.storage import Arrays, fingerprint
 from ..interface import Values, Visits
 from ..sensitivities import cache_key
-from .inference import Inference, Repeatable, Repetition
+from .inference import Calibrated, Inference, Repeatable, Repetition
 from .result import Fit
 
 
@@ -155,7 +155,11 @@ def replicate(
     found = {name: np.array([trial[name] for trial in trials]) for name in trials[0]}
     power = {}
     for (name, (size, error)), detected in zip(sizes.items(), found["detected"].T, strict=True):
-        promised = special.ndtr(np.array([size, -size]) / error - promise.critical_value).sum()
+        critical = np.array([promise.critical_value])
+        if isinstance(inference, Calibrated):
+            gradient = promise.linearised(effects[name])[1]
+            critical = inference.critical_values(truth, visits, gradient, error)
+        promised = special.ndtr(np.array([[size], [-size]]) / error - critical).sum(axis=0).mean()
         power[name] = Power(
             formula=effects[name], size=size, promised=float(promised), found=detected.mean()
         )

@@ -79,7 +79,7 @@ def robust(fit: Fit, search: Search, here: Position) -> Fit:
     # Sites are then independent, and may differ in more than their level, as in their trends.
     pulls = slopes * values[:, None]
     by_site = sandwich(pulls, slopes, weighed, slopes.T @ weighed, sharing.numbers["site"])
-    fit = allowing_for_clusters(fit, by_site, slopes.any(axis=0))
+    fit = allowing_for_clusters(fit, by_site, np.count_nonzero(slopes, axis=0) > 0)
     return replace(fit, clustered_standard_errors=by_site.named(fit))
 
 

@@ -94,7 +94,7 @@ def require_same_formulas(study: StudyData, fit: Fit, *, families: bool = False)
     """
     now = formulas_of(study)
     shared = {_table_of(key) for key in now} & {_table_of(key) for key in fit.formulas}
-    for key in fit.formulas | now if now and fit.formulas else ():
+    for key in {**fit.formulas, **now} if now and fit.formulas else ():
         name = key.rpartition(".")[2].partition("[")[0]
         if "observation" in key.split(".") and (
             _table_of(key) not in shared or (name in _FAMILY and not families)
