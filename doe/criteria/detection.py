@@ -96,7 +96,7 @@ class DetectionObjective(Objective):
             hazards.append(self._hazard.clip(0))
         factors = np.geomspace(_LEAST_DAMPING, 1, 30)
         seen = [[self.weights @ -np.expm1(-factor * own) for factor in factors] for own in hazards]
-        factor = np.interp(share, np.maximum.accumulate(np.divide(*seen)), factors)
+        factor = np.interp(share, np.maximum.accumulate(np.divide(seen[0], seen[1])), factors)
         smaller = self._matrix() * np.float32(factor)
         damped = DetectionObjective(smaller, self.weights, self.group, foci=self.foci)
         damped.is_damped = True

@@ -68,7 +68,7 @@ def delimit_study(study: StudyData, observations: Data, run: Run, sites: int | N
                     found = f"{seen.visits.where(row)}: found the value {seen.values[row]:g}"
                     raise InputError(f"{found}; expected {family.expected}")
             if settings.refine:
-                invasion = resolved(invasion, study.values, seen.visits.end.max(), _MEMBERS)
+                invasion = resolved(invasion, study.values, seen.visits, _MEMBERS)
             study, posterior = _weighed(study, run, invasion, seen, rng)
         _warn_if_too_sure(study, posterior)
     visits = _next_round(study.visits, float(seen.visits.end.max()))

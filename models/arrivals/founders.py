@@ -110,7 +110,7 @@ class Branching:
         self.shares = catch_shares(invasion, adjoint, visits) / population.landscape.grid.cell_area
         mortality = rate_map(introduction.mortality, population, values)
         self.births = [
-            np.array([life_of(gains, *state, mortality).births for *state, gains in enumerate(own)])
+            np.array([life_of(gains, state, mortality).births for state, gains in enumerate(own)])
             for own in (adjoint.reactions(*span) for span in pairwise(adjoint.cuts))
         ]
 

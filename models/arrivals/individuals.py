@@ -411,7 +411,10 @@ class _Lives(FiniteVolumes):
         entries = probes.weights.tocoo()
         slot = rules.slot[entries.col]
         cells = entries.data[slot >= 0], (entries.row[slot >= 0], slot[slot >= 0])
-        weights = csr_array(cells, (entries.shape[0], len(rules.watched))) / rules.grid.cell_area
+        weights = (
+            csr_array(cells, (len(probes.weights.indptr) - 1, len(rules.watched)))
+            / rules.grid.cell_area
+        )
         stays = weights @ self.stays.T
         first, last = (np.searchsorted(edges, each) for each in (probes.start, probes.end))
         so_far = stays.cumsum(axis=1)

@@ -11,15 +11,16 @@ from ...solvers.expression import ZERO
 from ...solvers.grid import Floats
 from ...solvers.runtime.errors import InputError
 from ..coefficients import field_with_derivatives, map_values
-from ..finite_volumes import FiniteVolumes
-from ..fitting.regridding import cell_size_of, on_landscape
+from ..finite_volumes import FiniteVolumes, state_names
+from ..fitting.regridding import cell_size_of, moving_population, on_landscape
 from ..interface import Values, Visits
 from ..observation import Observation
 from ..sampling import cell_weights
-from ..survey import SurveyModel
+from ..survey import Sampler, SurveyModel, samplers_of
 from .hazards import Invasion, hazards_in
 from .introduction import Scenarios, every_scenario, sampled_rows
 from .misses import Method, Misses, on_halved_cells
+from .readings import Readings
 
 # The distance that individuals spread must span so many cells.
 _CELLS_A_SPREAD = 3
@@ -37,6 +38,9 @@ _MOST_PROBED_CELLS = 4.2e6
 _MOST_STRETCH = 3.0
 # The error of a grid falls to a quarter when its cells are halved.
 _RICHARDSON = 4 / 3
+# A trap of just under a cell is read as a point on such cells.
+_NEARLY = 0.999
+_LOW_DENSITY = 1e-12
 
 
 class Refinement(NamedTuple):
@@ -63,12 +67,13 @@ def spread_of(invasion: Invasion, values: Values, end: float) -> float:
     return float(np.sqrt(2 * max(typical, default=0) * max(0, end - first)))
 
 
-def resolved(invasion: Invasion, values: Values, end: float, draws: int) -> Invasion:
-    """The invasion on cells that are smaller than its spread, with traps as large as those cells.
+def resolved(invasion: Invasion, values: Values, visits: Visits, draws: int) -> Invasion:
+    """The invasion on cells that are smaller than its spread, with a size for every trap.
 
-    A trap needs a size, since an individual that wanders over a plane never meets a point.
+    A trap needs one, since an individual that wanders over a plane never meets a point. It has the
+    area of a cell or, if it counts at an instant, at least the area whose individuals it counts.
     """
-    spread = spread_of(invasion, values, end)
+    spread = spread_of(invasion, values, visits.end.max())
     for _ in range(_MOST_HALVINGS):
         if not 0 < spread < _CELLS_A_SPREAD * cell_size_of(invasion.model):
             break
@@ -80,16 +85,33 @@ def resolved(invasion: Invasion, values: Values, end: float, draws: int) -> Inva
             break
         invasion = finer
     model = invasion.model
-    if not isinstance(model.population, FiniteVolumes):
+    if not isinstance(model.population, FiniteVolumes) or not moving_population(model, values):
         return invasion
-    radius = float(np.sqrt(0.999 * model.population.landscape.grid.cell_area / np.pi))
+    cell = _NEARLY * model.population.landscape.grid.cell_area
+    samplers = samplers_of(model, visits)
 
     def sized(observation: Observation) -> Observation:
-        return replace(observation, radius=observation.radius or radius)
+        own = [_area_counted(model, values, s) for s in samplers if s.observation is observation]
+        radius = observation.radius or float(np.sqrt(max([cell, *own]) / np.pi))
+        return replace(observation, radius=radius)
 
     given = model.observation
     every = {k: sized(v) for k, v in given.items()} if isinstance(given, Mapping) else sized(given)
     return replace(invasion, model=replace(model, observation=every))
+
+
+def _area_counted(model: SurveyModel, values: Values, sampler: Sampler) -> float:
+    """The typical mean of a look at an instant, for each unit of a low density; else 0."""
+    visits = sampler.visits
+    visits = visits.take((visits.start == visits.end) & visits.sites.is_trap[visits.site])
+    if not len(visits) or len(sampler.rate.names & set(state_names(model.population))) > 1:
+        return 0.0
+    readings = Readings(model, values, visits)
+    means = [
+        readings.mean(row, np.array([_LOW_DENSITY * readings.terms(np.array([row])).size]))
+        for row in range(0, len(visits), 1 + len(visits) // _PROBED)
+    ]
+    return float(np.median(means)) / _LOW_DENSITY
 
 
 def _is_affordable(invasion: Invasion, draws: int) -> bool:
@@ -142,11 +164,11 @@ def _missed_on_both(
             next(next(Misses(invasion, every, traps, method, grid.halvings + more).of(rows)))
             for more in (0, 1)
         )
-        return every[0].weight, coarse, every[0].weight @ fine
+        return every[0].weight, coarse, float(every[0].weight @ fine)
     sample = every[0].sample(_PROBED, np.random.default_rng(0), even=True)
     finer = on_halved_cells(invasion).model
     coarse, fine = (_forward(invasion, each, sample, traps) for each in (invasion.model, finer))
-    return sample.weight, coarse, sample.weight @ fine
+    return sample.weight, coarse, float(sample.weight @ fine)
 
 
 def _forward(invasion: Invasion, model: SurveyModel, sample: Scenarios, traps: Visits) -> Floats:
@@ -167,7 +189,7 @@ def _stretch(weight: Floats, coarse: Floats, fine: float) -> float:
     limit = own * (fine / own) ** _RICHARDSON
 
     def gap(stretch: float) -> float:
-        return weight @ coarse**stretch - limit
+        return float(weight @ coarse**stretch - limit)
 
     low, high = 1 / _MOST_STRETCH, _MOST_STRETCH
     if gap(low) * gap(high) >= 0:

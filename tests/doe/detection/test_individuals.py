@@ -244,6 +244,21 @@ def test_a_trap_of_any_radius_catches_wandering_individuals(luck, radius):
     assert sensitivity(study, TRAPS) == pytest.approx(seen.mean(), abs=luck.mean(seen.std(), runs))
 
 
+@pytest.mark.parametrize(
+    ("family", "mean"), [("poisson", "0.8 * u"), ("bernoulli", "1 - exp(-0.8 * u)")]
+)
+def test_a_look_at_an_instant_covers_the_area_that_it_counts(luck, family, mean):
+    """One wanderer is anywhere with equal chance, and is counted once on average within a disc."""
+    observation = {"family": family, "mean": mean, "times": [8]}
+    study = plain(0.5, 1, 0, model={"diffusion": 0.1}, observation=observation)
+    sheet = pd.DataFrame(TRAPS, columns=["x", "y"]).assign(time=8, value=0)
+    exact = 3 * 0.8 / 36 * -np.expm1(-1)
+    found = study.freedom(sheet, workers=1).sensitivity[0]
+    assert found == pytest.approx(
+        exact, abs=luck.share(exact, 1000) if family != "poisson" else 2e-3
+    )
+
+
 def test_a_few_founders_that_jump_far_are_refused_and_many_are_not():
     model = {"movement": "fractional", "alpha": 1.5, "diffusion": 0.1, "boundary": "reflecting"}
     with pytest.raises(InputError, match="`amount` of 100"):

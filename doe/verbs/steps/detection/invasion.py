@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -70,7 +70,8 @@ def with_ranges_drawn(study: StudyData, run: Run, count: int = _DRAWS) -> StudyD
     # Most misses come where several ranges are at their worst at once. Pairing the values as
     # Sobol's points are paired visits such corners evenly, and cuts the error to a quarter.
     names = [name for name in study.values if len({draw[name] for draw in drawn.draws}) > 1]
-    points = qmc.Sobol(len(names), seed=study.settings.seed).random(count)
+    seed: dict[str, Any] = {"seed": study.settings.seed}  # SciPy 1.15 calls it `rng` too
+    points = qmc.Sobol(len(names), **seed).random(count)
     values = np.sort([[draw[name] for name in names] for draw in drawn.draws], axis=0)
     rows = np.take_along_axis(values, points.argsort(axis=0).argsort(axis=0), 0).tolist()
     return replace(drawn, draws=[study.values | dict(zip(names, row, strict=True)) for row in rows])
@@ -127,7 +128,7 @@ def setup_of(study: StudyData, run: Run, visits: Visits) -> Setup:
     planned = study.visits if len(study.visits) else visits
     with study.document.at(""):
         solves = len(draws) if has_adjoint else FORWARD_SOLVES
-        invasion = resolved(invasion, values, planned.end.max(), solves)
+        invasion = resolved(invasion, values, planned, solves)
         traps = typical_traps(invasion, values, planned, study.settings.sites or _TYPICAL_TRAPS)
         grid = refined(invasion, values, traps, method, len(draws))
     if abs(np.log(grid.stretch)) > _ROUGH_CORRECTION:
