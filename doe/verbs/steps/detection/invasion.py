@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -70,8 +70,7 @@ def with_ranges_drawn(study: StudyData, run: Run, count: int = _DRAWS) -> StudyD
     # Most misses come where several ranges are at their worst at once. Pairing the values as
     # Sobol's points are paired visits such corners evenly, and cuts the error to a quarter.
     names = [name for name in study.values if len({draw[name] for draw in drawn.draws}) > 1]
-    seed: dict[str, Any] = {"seed": study.settings.seed}  # SciPy 1.15 calls it `rng` too
-    points = qmc.Sobol(len(names), **seed).random(count)
+    points = qmc.Sobol(len(names), rng=study.settings.seed).random(count)
     values = np.sort([[draw[name] for name in names] for draw in drawn.draws], axis=0)
     rows = np.take_along_axis(values, points.argsort(axis=0).argsort(axis=0), 0).tolist()
     return replace(drawn, draws=[study.values | dict(zip(names, row, strict=True)) for row in rows])
