@@ -24,11 +24,14 @@ from ..study_data import Run, SomeStudy, StudyData, settings_of
 from .draws import are_surer_than_ranges, has_independent_means
 from .inference import inference_of, require_same_formulas
 from .misfit import pilot_of
+from .refinement import refined_fit
 from .spreads import spread_names
 from .traps_set import after_traps
 
-# The source under which a fit that stored only Pearson's ratio gives that ratio, less 1.
+# The source under which a fit that knows only its ratio of variances gives that ratio, less 1.
 PEARSON = "overdispersion"
+# A fit has shown extra variance only if that makes some standard error this much larger.
+_NOTABLE = 1.05
 
 
 def with_earlier_fits(study: SomeStudy, sources: Sequence[PathLike | Fit | FitResult]) -> SomeStudy:
@@ -91,7 +94,7 @@ def with_pilot(study: SomeStudy, run: Run) -> tuple[SomeStudy, Floats | None]:
     bounds = settings_of(study, FitTable, "fit").bounds
     inference = inference_of(study, bounds=bounds, starts=1, profile=False, workers=run.workers)
     try:
-        fit = inference.fit(seen.visits, seen)
+        fit = refined_fit(study, inference, seen)
     except InputError:
         return study, None
     if not fit.converged:
@@ -130,24 +133,28 @@ def _extra_variances(fits: Iterable[Fit]) -> list[ExtraVariance]:
     found = defaultdict(list)
     for fit in fits:
         are_dates_clear = DATE in fit.patterns and fit.patterns[DATE].is_clear
-        for each in fit.extra_variances:
+        widened = fit.covariance.diagonal() > _NOTABLE**2 * fit.own_covariance.diagonal()
+        for each in fit.extra_variances if widened.any() else ():
             if each.source != DATE or are_dates_clear:
                 found[each.source, each.family].append(each)
-        if (
-            fit.model_covariance is None
-            and not fit.extra_variances
-            and (fit.overdispersion or 0) > 1
-        ):
-            excess = (fit.overdispersion or 0) - 1
-            found[PEARSON, ""].append(ExtraVariance(PEARSON, "", excess, fit.observations))
+        if not fit.extra_variances and (ratio := _variance_ratio(fit)) > _NOTABLE**2:
+            found[PEARSON, ""].append(ExtraVariance(PEARSON, "", ratio - 1, fit.observations))
     pooled = []
-    for key, parts in found.items():
+    for (source, family), parts in found.items():
         freedom = np.clip([each.degrees_of_freedom for each in parts], 1, 1e6)
         variance = np.average([each.variance for each in parts], weights=freedom)
         total = float(freedom.sum())
         caution = 1 + 2 / max(total - 2, 2) if variance > 0 else 1
-        pooled.append(ExtraVariance(*key, float(caution * variance), total))
+        pooled.append(ExtraVariance(source, family, float(caution * variance), total))
     return pooled
+
+
+def _variance_ratio(fit: Fit) -> float:
+    """For a fit that does not say what shares its variance, how many times the model's that is."""
+    pearson = fit.overdispersion or 1.0
+    is_beyond_chance = pearson > 1 + 2 * np.sqrt(2 / max(fit.observations, 1))
+    errors = np.divide(*([*e.values()] for e in (fit.standard_errors, fit.model_standard_errors)))
+    return float(np.nanmax([pearson if is_beyond_chance else 1.0, *errors**2]))
 
 
 def centred(parameters: Parameters, values: Values) -> dict[str, float | Parameter]:

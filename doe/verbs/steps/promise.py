@@ -15,7 +15,7 @@ from ....solvers.runtime.errors import InfeasibleError
 from ....solvers.spectrum import Spectrum
 from ...criteria.criterion import Criterion
 from ...criteria.objective import Objective
-from ...criteria.robust.exposure import Exposure, link_slopes
+from ...criteria.robust.exposure import Exposure, link_slopes, membership
 from ...information.matrices import Information, well_conditioned
 from ...outputs.plan import Plan
 from ...outputs.style import joined
@@ -174,8 +174,8 @@ class Promise:
         for k, source in enumerate(_SOURCES[1:], 1):
             pulls = copies * scores * (levels * np.sqrt(variances[..., k].clip(0)))[..., None]
             groups = np.unique(self._groups[source][used], return_inverse=True)[1]
-            summed = np.zeros((len(pulls), groups.max() + 1, pulls.shape[2]))
-            np.add.at(summed, (slice(None), groups), pulls)
+            members = membership(groups, groups.max() + 1)
+            summed = np.array([members @ each for each in pulls])
             excess += summed.mT @ summed
         surveyed = totals - known
         if study.inference is not None:

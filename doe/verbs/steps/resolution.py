@@ -61,7 +61,7 @@ def on_fine_cells(study: StudyData, run: Run) -> StudyData:
         warn_if_coarse(study)
         return study
     landscape = population.landscape
-    asked = "cells", study.model, study.estimate, study.values, len(study.draws)
+    asked = "cells", study.model, study.estimate, study.values, len(study.draws), _MOST_WORK
     key = cache_key(asked, study.visits)
     with study.document.at(""):
         found = (

@@ -30,6 +30,8 @@ _FEW_COUNTED = 20
 _HOLDS = (0.935, 0.975)
 # Without a simulation, a margin is withdrawn only if it seems to hold in fewer than this share.
 _LEAST_HELD = 0.92
+# A margin that holds in more simulated surveys than this is narrowed.
+_MOST_HELD = 0.98
 # A standard error under this share of the value leaves the information all but constant.
 _SMALL_ERROR = 0.1
 # The share that a margin holds in is then known to within about 1 %.
@@ -93,14 +95,17 @@ class SmallSurvey:
             corrections[usable] = np.where(held < _LEAST_HELD, np.inf, 0)
             return corrections
         counted = np.median([self._counted(at) for at in solved])
-        if counted >= _FEW_COUNTED and _holds(held).all():
+        if counted >= _FEW_COUNTED and _HOLDS[0] <= held.min() and held.max() <= _HOLDS[1]:
             return corrections
         errors = self._simulated_errors(inference)[:, usable]
         theory = np.sqrt(variances[usable])
         # Counts give errors that tie, and a tie at the margin itself is within it.
         found = np.quantile(errors, 0.95, axis=0, method="higher") * (1 + 1e-4) / _Z95
         found[found > _RUNAWAY * theory] = np.inf
-        stands = _holds((errors <= _Z95 * theory).mean(axis=0)) | (found < theory / _RUNAWAY)
+        held = (errors <= _Z95 * theory).mean(axis=0)
+        # Bounds that the study sets are no precision of the survey's, so they narrow no margin.
+        may_narrow = (held > _MOST_HELD) & (found > theory / 2) & (inference.bounds is None)
+        stands = (held >= _HOLDS[0]) & ~may_narrow
         corrections[usable] = np.where(stands, 0, found**2 - theory**2)
         return corrections
 
@@ -188,7 +193,3 @@ def _variances(at: Evaluation, gradients: Floats) -> Floats:
     spectrum = Spectrum.of(at.information)
     variances = ((gradients @ spectrum.root) ** 2).sum(axis=1)
     return np.where(spectrum.estimable(gradients.T), variances, np.inf)
-
-
-def _holds(shares: Floats) -> np.ndarray:
-    return (_HOLDS[0] <= shares) & (shares <= _HOLDS[1])

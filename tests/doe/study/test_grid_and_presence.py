@@ -5,7 +5,7 @@ import warnings
 
 import pytest
 from fieldplan.doe import load_study
-from fieldplan.models.fitting import grid_bias
+from fieldplan.doe.verbs.steps import resolution
 from fieldplan.solvers import FieldplanWarning, InputError
 from fieldplan.solvers.runtime.doubts import Cause, cause_of
 
@@ -25,6 +25,7 @@ times = [{time}]
 file = "sites.csv"
 [design]
 sites = 6
+robust = false
 prove = false
 pareto = false
 {more}
@@ -60,42 +61,34 @@ def written(tmp_path):
     return write
 
 
-def coarse(study):
+def designed(study):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FieldplanWarning)
         plan = study.design(workers=1)
-    return [text for text in plan.warnings if cause_of(text) is Cause.COARSE]
+    return plan, [text for text in plan.warnings if cause_of(text) is Cause.COARSE]
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_a_design_says_which_way_its_cells_bias_the_estimates(written, case):
-    (text,) = coarse(written(*CASES[case]))
-    assert re.search(r"too coarse: .* D too (high|low) .* cell_size of about", text)
+def test_a_design_promises_what_it_would_on_much_smaller_cells(written, case):
+    plan, coarse = designed(written(*CASES[case]))
+    size = plan.extra["refined"]["cell_size"]
+    assert size < 1 and not coarse
+    fixed = f"refine = false\nfixed = {list(plan.sites.ids)}"
+    finer = designed(written(*CASES[case], cell=size / 2, more=fixed))[0]
+    assert plan.standard_errors == pytest.approx(finer.standard_errors, rel=0.06)
 
 
-def test_the_advised_cells_clear_a_design(written):
-    case = CASES["drift under a Péclet number of 2"]
-    (text,) = coarse(written(*case))
-    assert not coarse(written(*case, cell=re.search(r"about ([\d.]+) in", text)[1]))
+def test_a_design_warns_if_smaller_cells_would_take_too_long(written, monkeypatch):
+    monkeypatch.setattr(resolution, "_MOST_WORK", 2e6)
+    (text,) = designed(written(*CASES["a release read early"]))[1]
+    assert re.search(r"too coarse, .* by about [\d.]+\s%", text)
 
 
-def test_a_design_is_judged_by_the_errors_that_its_random_field_leaves(written):
-    case = CASES["drift under a Péclet number of 2"]
-    sites = 'fixed = ["S14-6", "S15-6", "S16-6", "S17-6", "S18-6", "S19-6"]\n'
-    assert coarse(written(*case, more=sites))
-    assert not coarse(written(*case, more=sites + "[random_field]\nsd = 1\nrange = 1"))
-
-
-def test_the_grid_is_measured_once_for_a_design_and_never_in_a_check(written, monkeypatch):
+def test_the_grid_is_measured_once_for_a_design(written, monkeypatch):
     study = written(*CASES["a release read early"])
-    first = coarse(study)
-    monkeypatch.setattr(grid_bias, "halved", None)
-    assert coarse(study) == first
-    with pytest.warns(FieldplanWarning, match="coarse"):
-        plan = study.design(workers=1)
-    checked = study.check(plan, replicates=5, workers=1, cache=False)
-    assert checked.design.failed == 0
-    assert "5 replicates are too few" in checked.sentences()[0]
+    first = designed(study)[0]
+    monkeypatch.setattr(resolution, "_halvings", None)
+    assert designed(study)[0].standard_errors == first.standard_errors
 
 
 NOWHERE = '"40 * exp(-(x + y) / 60)"', '"exp(-hypot(x - 5000, y)^2)"'

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from fieldplan import InputError, load_study
 from fieldplan.models import write_table
+from fieldplan.models.fitting.result import Fit
 from scipy import special, stats
 
 pytestmark = pytest.mark.filterwarnings("ignore::fieldplan.FieldplanWarning")
@@ -86,22 +87,33 @@ def test_the_number_of_sites_allows_for_the_variance_seen(tmp_path, source, last
 
     design = {"standard_errors": {"a": 0.06}}
     study = field({"a": ranged(1, -9, 9)}, observation={"times": [0, 1, 2]}, side=12, **design)
-    earlier = 20
-    seen = counts(earlier)
+    seen = counts(20)
+    told = 0
     first = sheet(tmp_path / "first.csv", study, seen)
     if source == "prior":
-        study.fit(first, workers=1).write(tmp_path / "fit")
+        fit = study.fit(first, workers=1)
+        fit.write(tmp_path / "fit")
+        told = fit.standard_errors["a"] ** -2
         study = study.after(tmp_path / "fit")
     else:
-        study, earlier = study.with_settings(pilot=[str(first)]), 0
+        study = study.with_settings(pilot=[str(first)])
     plan = study.design(workers=1)
     # The sample's own coefficient of variation, among whatever is independent, says what is needed.
     units = seen.mean(axis=1) if lasting else seen.ravel()
-    needed = (stats.variation(units, ddof=1) / 0.06) ** 2 * len(seen) / len(units)
-    assert earlier + len(plan.sites) == pytest.approx(needed, rel=0.25)
-    assert needed > 2 / (8 * 3 * 0.06**2)  # twice what Poisson counts would need
+    of_a_site = stats.variation(units, ddof=1) ** 2 * len(seen) / len(units)
+    assert len(plan.sites) == pytest.approx(of_a_site * (0.06**-2 - told), rel=0.3)
+    assert of_a_site > 2 / (8 * 3)  # twice that of Poisson counts
     assert 0.057 < plan.standard_errors["a"] <= 0.06
     assert plan.parameters["a"] == pytest.approx(np.log(8), abs=0.25)
+
+
+def test_a_stored_fit_with_only_its_overdispersion_is_allowed_for():
+    study = field({"a": {"value": 3}}, sites=10)
+    fit = Fit(
+        estimates={"a": 3.0}, covariance=np.array([[0.01]]), overdispersion=4, observations=99
+    )
+    error = study.after(fit).design(workers=1).standard_errors["a"]
+    assert error == pytest.approx((100 + 10 * np.exp(3) / 4) ** -0.5, rel=0.01)
 
 
 def test_a_prior_is_refused_once_the_formulas_have_changed(tmp_path):

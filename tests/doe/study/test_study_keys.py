@@ -254,12 +254,13 @@ def test_candidates_on_a_grid_leave_out_what_is_excluded(meadow):
     assert len(x) == 36 and not ((x > 80) & (y > 60)).any()
 
 
-def test_the_check_at_half_the_cell_size(meadow):
+def test_cells_that_are_small_enough_are_kept(meadow):
     plan = meadow("refine = true").design()
     halved = meadow("", ("[landscape.layers]", "[landscape]\ncell_size = 5\n[landscape.layers]"))
-    expected = halved.evaluate(plan.sites).standard_errors
-    assert plan.extra["refined"]["standard_errors"] == pytest.approx(expected, rel=1e-6)
-    assert 0 < plan.extra["refined"]["largest_change"] < 0.1
+    expected = halved.evaluate(plan.sites).covariance.diagonal() ** 0.5
+    assert plan.covariance.diagonal() ** 0.5 == pytest.approx(expected, rel=0.05)
+    assert plan.extra["refined"]["cell_size"] == 10
+    assert 0 < plan.extra["refined"]["largest_change"] < 0.05
 
 
 def test_evaluate_scores_candidates_and_new_places_alike(meadow, tmp_path):
