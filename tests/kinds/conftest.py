@@ -81,7 +81,7 @@ STUDIES = {
     "parameter-varying": DENSITY + START + 'kind = "parameter-varying"',
     "parameter-varying, with no start": DENSITY + 'kind = "parameter-varying"',
     "an introduction": DENSITY.replace("[identify]\ngroups = 4\n", "").replace(
-        "sites = 30", "sites = 4"
+        "sites = 30", "sites = 4\ndraws = 0"
     )
     + '[introduction]\nrisk = "1 + x"\namount = 2',
     "particles": PARTICLES,

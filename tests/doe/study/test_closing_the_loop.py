@@ -165,7 +165,8 @@ def test_a_check_sets_the_outcome_beside_the_promise(season, meadow_file, comman
     text = command("check study.toml --design plan/result.json --replicates 12 --out check")
     found, plan = read("check/check.json"), read("plan/result.json")
     assert "fitted 12 times" in text and len(found["estimates"]) == found["replicates"] == 12
-    assert found["promised_standard_errors"] == pytest.approx(plan["standard_errors"], rel=1e-3)
+    theory = dict(zip(plan["parameters"], np.sqrt(np.diag(plan["covariance"])), strict=True))
+    assert found["promised_standard_errors"] == pytest.approx(theory, rel=1e-3)
     rival = next(each for each in plan["rivals"] if each["name"] == "random")
     promised = found["rivals"]["random"]["promised_standard_errors"]
     assert promised == pytest.approx(rival["standard_errors"], rel=1e-3)

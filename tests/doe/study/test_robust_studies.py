@@ -8,12 +8,19 @@ import pytest
 from fieldplan.doe.criteria.robust.exposure import Exposure, membership
 from fieldplan.doe.verbs.steps.fresh_draws import fresh_draws_of
 from fieldplan.doe.verbs.steps.predictions import factors_of
+from fieldplan.doe.verbs.steps.small_surveys import SmallSurvey
 from fieldplan.doe.verbs.study_data import Run
 from fieldplan.models import read_table, simulate, write_table
 from fieldplan.solvers import FieldplanWarning, InputError
 
 ROBUST = "robust = true\n"
 QUICK = "pareto = false\n"
+
+
+@pytest.fixture(autouse=True)
+def large_sample_margins(monkeypatch):
+    """These tests are of the sites, and the meadow's margins would take hundreds of fits a plan."""
+    monkeypatch.setattr(SmallSurvey, "corrections", lambda self, run: 0 * self.gradients[0, :, 0])
 
 
 def fragility(plan):
@@ -96,7 +103,9 @@ def test_a_pilot_sets_the_misfit_and_is_no_information(meadow, tmp_path):
     )
     assert fragility(true)["pilot_sites"] == 12
     assert fragility(true)["misfit"] < fragility(wrong)["misfit"]
-    assert true.standard_errors == wrong.standard_errors == study.design(workers=1).standard_errors
+    # The scatter that it shows may widen the errors, but nothing narrows them.
+    for name, error in study.design(workers=1).standard_errors.items():
+        assert error * (1 - 1e-9) <= true.standard_errors[name] < wrong.standard_errors[name]
 
 
 def test_a_share_of_the_sites_is_a_probability_sample(meadow, tmp_path):
