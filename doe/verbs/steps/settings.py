@@ -17,7 +17,7 @@ def with_changed_settings(study: SomeStudy, changes: dict[str, Any]) -> SomeStud
     document, kept = study.document.admit(given, "design")
     study = replace(study, document=document)
     settings = study.document.check(type(study.settings), kept, "design")
-    if "prior" in changes or (study.known is not None and changes.get("draws") is not None):
+    if "prior" in changes or (study.known is not None and changes.get("draws")):
         raise InputError("set `draws` first, and then the prior with `Study.after`")
     if "draws" in changes or ("seed" in changes and study.known is None):
         draws = draws_of(study.document, settings, study.parameters)

@@ -23,6 +23,7 @@ B1 = { value = 0.3, min = 0.1, max = 0.5 }
 sigma = { value = 0.3, min = 0.2, max = 0.4 }
 lifetime = { value = 3, min = 2, max = 5 }
 [design]
+draws = 0
 pareto = false
 starts = 2
 """
@@ -115,8 +116,11 @@ def test_every_verb_on_several_kinds_of_record(study, tmp_path, luck):
 
 
 def test_draws_tours_and_overlap(study):
-    changes = ("spacing = 1", "spacing = 0.6"), ("pareto = false", "draws = 2\nmax_tour = 4.5")
-    plan = study(PLAIN, *changes, ("[1, 1.2, 4]", "[4]")).design()
+    changes = ("spacing = 1", "spacing = 0.6"), ("0\npareto = false", "2\nmax_tour = 4.5")
+    spores = study(PLAIN, *changes, ("[1, 1.2, 4]", "[4]"))
+    plan = spores.design()
+    each = [spores.inference.covariance(draw, plan.visits) for draw in spores.draws]
+    assert plan.averaged and plan.covariance == pytest.approx(np.mean(each, axis=0))
     assert plan.tour_length <= 4.5
     assert min(abs(a - b).max() for a, b in combinations(plan.sites.xy, 2)) >= 1
 
