@@ -144,6 +144,13 @@ class Laplace:
         """
         return Outlook(self.model, values, estimated(self.parameters), visits).covariance()
 
+    def critical_values(
+        self, values: Values, visits: Visits, gradient: Floats, error: float
+    ) -> Floats:
+        """As `Calibrated.critical_values`: few years tell little of how much years differ."""
+        outlook = Outlook(self.model, values, estimated(self.parameters), visits)
+        return outlook.critical_values(gradient, error)
+
     def log_likelihood(self, values: Values, visits: Visits, observed: ArrayLike) -> float:
         """The log marginal likelihood, constants included; exact for Gaussian data.
 

@@ -18,7 +18,7 @@ from .evidence import Evidence, working
 from .gompertz import Gompertz
 from .marginal import checked, expected_information, require_detectable
 from .units import Units
-from .year_effects import YearContrasts
+from .year_effects import YearContrasts, Z
 
 _COLUMNS = 256
 
@@ -83,11 +83,18 @@ class Outlook:
                 scale[k] = 1 / max(2 * values[name], inverse[k, k] ** 0.25)
         return inverse * np.outer(scale, scale)
 
-    def year_contrasts(self) -> YearContrasts:
-        """What all the visits would tell of the variance among years."""
+    def critical_values(self, gradient: Floats, error: float) -> Floats:
+        """In many surveys, how many times its true `error` a quantity must be to count as found.
+
+        The `gradient` is the quantity's, by the parameters to estimate.
+        """
+        names = self.coordinates.names
+        if "sigma_year" not in names or not np.isfinite(error):
+            return np.array([Z])
         posterior = posterior_of(self.state.prior, self.work.weights)
-        sd = self.state.values.get("sigma_year", 0.0)
-        return YearContrasts.of(self.units, posterior, self.work, self.coordinates.names, sd)
+        sd = self.state.values["sigma_year"]
+        years = YearContrasts.of(self.units, posterior, self.work, names, sd)
+        return years.reaches(gradient, error, sd) / error if len(years) else np.array([np.inf])
 
     def conditioned(self, columns: Sequence[int]) -> tuple[Floats, Floats, Floats]:
         """The planned units' Jacobian and covariance given the visits made, and what those told.

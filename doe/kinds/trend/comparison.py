@@ -113,13 +113,8 @@ def _trend_error(study: TrendData, values: Values, covariance: Floats | None) ->
 
 
 def _critical_values(choice: TrendChoice, indices: Indices, values: Values, error: float) -> Floats:
-    """In many surveys, how many times its true `error` the trend must be to count as found."""
-    names = choice.study.estimate
-    if "sigma_year" not in names or not math.isfinite(error):
-        return np.array([Z])
-    if not len(years := choice.outlook(indices, values).year_contrasts()):
-        return np.array([np.inf])
-    return years.reaches(trend_gradient(values, names), error, values["sigma_year"]) / error
+    gradient = trend_gradient(values, choice.study.estimate)
+    return choice.outlook(indices, values).critical_values(gradient, error)
 
 
 def _power(size: float, critical: Floats) -> float:
@@ -141,7 +136,8 @@ def _facts(choice: TrendChoice, schedule: Flags, covariance: Floats | None) -> d
     critical = _critical_values(choice, indices, study.values, error)
     size = math.nan
     if np.isfinite(critical).all():
-        size = optimize.brentq(lambda each: _power(each, critical) - _POWER, 0, critical.max() + Z)
+        ends = 0, critical.max() + Z
+        size = optimize.root_scalar(lambda x: _power(x, critical) - _POWER, bracket=ends).root
     plots: Indices = np.flatnonzero(schedule.any(axis=1))
     years = np.array(study.years)
     return {

@@ -68,8 +68,8 @@ class PlotOptions:
             if (budget, settings.max_tour) == (None, None):
                 size = most * planned
             elif every_year and budget is not None and not settings.max_tour:
-                spare = budget - schedules.costs[list(on_plots.fixed)].sum() * planned
-                affordable = np.sort(np.delete(schedules.costs, on_plots.excluded)).cumsum()
+                spare = budget - schedules.costs[plot[np.isin(plot, on_plots.fixed)]].sum()
+                affordable = np.sort(schedules.costs[np.unique(plot[~excluded])]).cumsum()
                 even = min(int((affordable * planned <= spare).sum()), most)
                 constraints = replace(constraints, at_least=-(-3 * even // 4) or None)
         rows = prospect.groups.reshape(plots, planned, -1)

@@ -24,6 +24,7 @@ from fieldplan.models import (
 )
 from fieldplan.models.fitting import grid_bias, regridding
 from fieldplan.solvers.runtime.doubts import Cause, cause_of
+from scipy import optimize, stats
 
 SPREAD = {"D": Parameter(1, 0.01, 20)}
 
@@ -50,9 +51,9 @@ def release(cell, time, speed=0.0, amount=3000, family=None):
     )
     sites = [(10.5 + round(speed * time) + i, 10.5 + j) for i in range(-4, 5) for j in (0, 1, 3)]
 
-    def exact(x, y, t):
+    def exact(x, y, t, rate=1.0):
         squares = (x - 10.5 - speed * t) ** 2 + (y - 10.5) ** 2
-        return amount * np.exp(-squares / (4 * t)) / (4 * np.pi * t)
+        return amount * np.exp(-squares / (4 * rate * t)) / (4 * np.pi * rate * t)
 
     return SurveyModel(population, Observation(family or Poisson(), times=[time])), sites, exact
 
@@ -73,8 +74,15 @@ def test_the_bias_is_measured_and_the_advised_cells_remove_it(case):
     # An order of 1 in place of 2 would make the true error 1.5 times the stated one. The stated one
     # may be the larger, since halved cells share a release at a cell's centre among four.
     assert 1 / 1.5 < float(size) / abs(bias) < 3
-    result, warning = coarse_warning(*release(advised(warning), **case))
-    assert not warning and abs(result.estimates["D"] - 1) < 0.5 * result.standard_errors["D"]
+    model, sites, exact = release(advised(warning), **case)
+    result, warning = coarse_warning(model, sites, exact)
+    # Rounding the counts moves even the estimate from the closed form, so that is the one to meet.
+    where = *np.transpose(sites), case["time"]
+    counts = exact(*where).round()
+    best = optimize.minimize_scalar(
+        lambda rate: -stats.poisson.logpmf(counts, exact(*where, rate)).sum(), bounds=(0.5, 2)
+    ).x
+    assert not warning and abs(result.estimates["D"] - best) < result.standard_errors["D"] / 3
 
 
 def test_the_same_cells_pass_where_the_data_are_too_few_to_feel_them():
