@@ -125,7 +125,11 @@ class DetectionComparison(Comparison):
         for searched, rival in zip(designs[1:], judged, strict=True):
             if rival.name == "random" and cloud is not None and searched.efficiency:
                 cloud = cloud * (1, (rival.efficiency or 0) / searched.efficiency)
-        front = self._front(plan.pareto, judged) if plan.pareto else ()
+        front = (
+            self._front(plan.pareto, [replace(plan.design, efficiency=1.0), *judged])
+            if plan.pareto
+            else ()
+        )
         optimum = judged.pop(0) if plan.optimum else None
         plan = replace(plan, rivals=judged, optimum=optimum, pareto=front, cloud=cloud)
         wanted = choice.study.settings.chance
