@@ -30,7 +30,9 @@ _FEW_COUNTED = 20
 _HOLDS = (0.935, 0.975)
 # Without a simulation, a margin is withdrawn only if it seems to hold in fewer than this share.
 _LEAST_HELD = 0.92
-# A margin that holds in more simulated surveys than this is narrowed.
+# A margin stands if it holds in a share of the simulated surveys between these. Chance alone takes
+# a sound one outside them about once in a hundred times.
+_FEWEST_HELD = 0.925
 _MOST_HELD = 0.98
 # A standard error under this share of the value leaves the information all but constant.
 _SMALL_ERROR = 0.1
@@ -105,7 +107,7 @@ class SmallSurvey:
         held = (errors <= _Z95 * theory).mean(axis=0)
         # Bounds that the study sets are no precision of the survey's, so they narrow no margin.
         may_narrow = (held > _MOST_HELD) & (found > theory / 2) & (inference.bounds is None)
-        stands = (held >= _HOLDS[0]) & ~may_narrow
+        stands = (held >= _FEWEST_HELD) & ~may_narrow
         corrections[usable] = np.where(stands, 0, found**2 - theory**2)
         return corrections
 
