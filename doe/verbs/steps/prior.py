@@ -153,8 +153,8 @@ def _variance_ratio(fit: Fit) -> float:
     """For a fit that does not say what shares its variance, how many times the model's that is."""
     pearson = fit.overdispersion or 1.0
     is_beyond_chance = pearson > 1 + 2 * np.sqrt(2 / max(fit.observations, 1))
-    errors = np.divide(*([*e.values()] for e in (fit.standard_errors, fit.model_standard_errors)))
-    return float(np.nanmax([pearson if is_beyond_chance else 1.0, *errors**2]))
+    ratios = fit.covariance.diagonal() / fit.own_covariance.diagonal()
+    return float(np.nanmax([pearson if is_beyond_chance else 1.0, *ratios]))
 
 
 def centred(parameters: Parameters, values: Values) -> dict[str, float | Parameter]:

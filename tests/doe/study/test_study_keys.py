@@ -226,7 +226,8 @@ def test_an_estimated_dispersion_has_its_textbook_error(meadow):
         ('"poisson"', '"gaussian"\nsd = "s"'),
         ("[parameters]", "[parameters]\ns = { value = 2 }"),
     )
-    assert meadow("", *edits).design().standard_errors["s"] == pytest.approx(2 / np.sqrt(24))
+    plan = meadow("", *edits).design()
+    assert plan.errors_of(plan.design)["s"] == pytest.approx(2 / np.sqrt(24))
 
 
 def test_dates_reach_the_field_sheet(meadow, tmp_path):
