@@ -102,7 +102,9 @@ def latin_hypercube(
     generator = np.random.default_rng(seed)
     edges = np.linspace(0, 1, count + 1)[:, None]
     shape = count, len(unknown)
-    places = np.full(shape, 0.5) if centred else generator.random(shape)
+    places = generator.random(shape)
+    if centred:
+        places[:] = 0.5
     shares = places * np.diff(edges, axis=0) + edges[:-1]
     draws = [best_guess(parameters) for _ in range(count)]
     for column, (name, parameter) in enumerate(unknown.items()):
