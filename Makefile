@@ -8,16 +8,16 @@ demo: .venv/.installed  ## plan the carabid survey
 	$(BIN)/fieldplan design demo/study.toml --out demo/plan
 
 test: .venv/.installed-dev  ## the tests, on every core
-	$(BIN)/python -m pytest -n auto --dist loadfile
+	$(BIN)/python -m pytest -n auto --dist worksteal
 
 test-lowest: | $(BIN)/python  ## the tests, with the oldest version of each dependency that we allow
 	$(BIN)/python -m pip install --quiet uv
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-lowest
 	$(BIN)/uv pip install --quiet --python .venv-lowest --resolution lowest-direct -e ".[test]"
-	.venv-lowest/bin/python -m pytest -n auto --dist loadfile
+	.venv-lowest/bin/python -m pytest -n auto --dist worksteal
 
 coverage: .venv/.installed-dev  ## the tests, with the branches that they never take
-	$(BIN)/python -m pytest -n auto --dist loadfile --cov --cov-branch --cov-report term-missing:skip-covered
+	$(BIN)/python -m pytest -n auto --dist worksteal --cov --cov-branch --cov-report term-missing:skip-covered
 
 lint: .venv/.installed-dev  ## style everywhere, and types in the source
 	$(BIN)/ruff check .

@@ -89,7 +89,7 @@ STUDIES = {
 }
 
 
-@pytest.fixture
+@pytest.fixture(scope="session")
 def studies():
     """The text of a small study of each kind in the manual's table."""
     return STUDIES

@@ -1,5 +1,6 @@
 """Every key of the schema changes the answer, or is refused or warned of by name, in every kind."""
 
+import contextlib
 import json
 import re
 import tomllib
@@ -23,18 +24,18 @@ from fieldplan.solvers import InputError
 pytestmark = pytest.mark.filterwarnings("ignore::fieldplan.solvers.FieldplanWarning")
 
 # A value for each key that is not its default. "FIRST" is a site of the plain design, and "OTHER" a
-# candidate outside it. None marks a key that cannot change the answer, or that every study gives.
+# candidate outside it. None marks a key that cannot change these answers, or that every study gives.
 PROBES = {
     ("design", TrendSettings): {
         **{"sites": 2, "draws": 2, "fresh_draws": 3, "seed": 7, "criterion": "A", "chance": 0.1},
         **{"prior": "fit/fit.json", "earlier": "seen.csv", "pilot": "seen.csv", "maximin": True},
         **{"parameters": "r", "relative": True, "target": "r * r", "forecast_time": 2},
-        **{"forecast_of": "2 * u", "balance": 0.2, "robust": False, "misfit": 2.0},
+        **{"forecast_of": "2 * u", "balance": 0.2, "robust": True, "misfit": 2.0},
         **{"probability_share": 0.5, "base_camp": [1, 1], "fixed": "OTHER", "excluded": "FIRST"},
         **{"replicates": 3, "min_distance": 8.5, "strata": "x", "at_least": 1, "at_most": 1},
         **{"cost": "1 + x", "budget": 2, "max_tour": 3, "crews": 2, "visits": 1},
         **{"common_times": False, "prove": True, "pareto": True, "compare": {"old": "sites.csv"}},
-        **{"effort_curve": True, "standard_errors": {"r": 5.0}, "refine": False, "plot_cost": 9},
+        **{"effort_curve": True, "standard_errors": {"r": 5.0}, "refine": True, "plot_cost": 9},
         **{"per_year": 2, "patterns": [[2027, 2029]], "rotation": 3, "decline": 0.3},
         **{"starts": None, "time_limit": None},
     },
@@ -60,7 +61,7 @@ PROBES = {
     },
     ("fit", FitTable): {
         **{"bounds": {"r": [0.7, 0.8]}, "profile": True, "earlier": "earlier.csv"},
-        **{"nested": {"simpler": {"r": 0.6}}, "starts": None, "refine": False},
+        **{"nested": {"simpler": {"r": 0.6}}, "starts": None, "refine": None},
     },
     ("forecast", ForecastTable): {"times": []},
     ("check", CheckTable): {
@@ -80,6 +81,7 @@ VERBS = {
     "freedom": lambda study: study.freedom("empty.csv", "empty.csv"),
 }
 CHEAP = {
+    "design": {"robust": False, "draws": 0, "refine": False},
     "fit": {"profile": False, "starts": 1},
     "check": {"replicates": 2},
     "backtest": {"sites": 2, "random": 5},
@@ -124,24 +126,34 @@ def write_inputs(tables):
     return {"FIRST": plan.sites.ids[0], "OTHER": min(set(ids) - set(plan.sites.ids))}
 
 
-@pytest.mark.parametrize("kind", KINDS)
-def test_no_key_is_silently_ignored(kind, studies, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    tables = tomllib.loads(studies[kind].replace("sites = 30", "sites = 4").replace("= 8", "= 4"))
-    ids = write_inputs(tables)
+@pytest.fixture(scope="module", params=KINDS)
+def inputs(request, studies, tmp_path_factory):
+    """A kind's name and tables, the folder of the files that the probes name, and their ids."""
+    text = studies[request.param].replace("sites = 30", "sites = 4").replace("= 8", "= 4")
+    tables = tomllib.loads(text)
+    tables["design"] |= CHEAP["design"]
+    with contextlib.chdir(folder := tmp_path_factory.mktemp("inputs")):
+        return request.param, tables, folder, write_inputs(tables)
+
+
+@pytest.mark.parametrize(("table", "schema"), PROBES, ids=[table for table, _ in PROBES])
+def test_no_key_is_silently_ignored(table, schema, inputs, monkeypatch):
+    kind, tables, folder, ids = inputs
+    monkeypatch.chdir(folder)
+    own = tables.get(table, {}) | CHEAP.get(table, {})
+    if (kind, table) == ("trend", "fit"):
+        del own["starts"]
+    plain, usual = answer(tables | ({table: own} if own else {}), table)
     ignored = []
-    for (table, schema), probes in PROBES.items():
-        own = tables.get(table, {}) | CHEAP.get(table, {})
-        if (kind, table) == ("trend", "fit"):
-            del own["starts"]
-        plain, _ = answer(tables | ({table: own} if own else {}), table)
-        for key, probe in probes.items():
-            value = ids.get(probe, probe) if isinstance(probe, str) else probe
-            if probe is None or own.get(key, schema.model_fields[key].default) == value:
-                continue
-            found, messages = answer(tables | {table: own | {key: value}}, table)
-            if found in (plain, None) and not re.search(rf"\b({key}|{table})\b", messages):
-                ignored.append(f"{table}.{key}: {messages[:200]}")
+    for key, probe in PROBES[table, schema].items():
+        value = ids.get(probe, probe) if isinstance(probe, str) else probe
+        if probe is None or own.get(key, schema.model_fields[key].default) == value:
+            continue
+        found, messages = answer(tables | {table: own | {key: value}}, table)
+        is_named = re.search(rf"\b{key}\b|\b{table}: this table", messages)
+        verb_is_refused = plain is None and messages == usual
+        if found in (plain, None) and not (is_named or verb_is_refused):
+            ignored.append(f"{table}.{key}: {messages[:200]}")
     assert not ignored, "\n".join(ignored)
 
 
