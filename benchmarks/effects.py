@@ -26,7 +26,7 @@ from fieldplan.models import (
     Visits,
     traps,
 )
-from fieldplan.models.links import link_of
+from fieldplan.models.observation.links import link_of
 from measure import QUICK, show, timed
 
 TRUTH = {"a": 0.5, "b": 0.3, "c": 0.5, "k": 2.0, "s": 0.8, "w": 0.3, "f": 0.6, "r": 30.0}

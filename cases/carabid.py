@@ -17,7 +17,7 @@ from ..doe import (
     write_case,
 )
 from ..models import Grid, Landscape, read_landscape, write_raster, write_table
-from .monitoring import authors_file, rival, show, summary
+from .common import authors_file, rival, show, summary
 
 CROP = 1
 SEMI_NATURAL = 2

@@ -17,7 +17,7 @@ from ..doe import (
 )
 from ..models import Grid, read_table, write_raster, write_table
 from ..solvers import InputError
-from .scores import scores_of
+from .common import scores_of
 
 CRS = "EPSG:5070"  # Albers equal-area for the United States, in metres
 

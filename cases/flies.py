@@ -18,7 +18,7 @@ from ..doe import (
 )
 from ..models import read_table, write_table
 from ..solvers import InputError
-from .scores import scores_of
+from .common import scores_of
 
 FILES = ("traps.csv", "counts.csv")
 # Each count is of the flies caught since the time before it.

@@ -19,7 +19,7 @@ from ..doe import (
 )
 from ..models import Grid, read_landscape, read_sites, write_raster, write_table
 from ..solvers import NotIdentifiableError
-from .monitoring import authors_file, rival, show, summary
+from .common import authors_file, rival, show, summary
 
 GRID = Grid(100, 100)
 

@@ -21,7 +21,7 @@ from ..models import (
     simulate_elements,
 )
 from ..solvers import rectangle_mesh
-from .birds import SIDE, country, errors
+from .common import SIDE, country, errors
 
 NAMES = ("D0", "D1", "beta10", "beta11", "beta20", "beta21")
 HALVES: dict[str, float] = dict(zip(NAMES, (2000, -200, -0.04, 0.006, -0.01, -0.02), strict=True))

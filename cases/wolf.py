@@ -18,7 +18,7 @@ from ..models import (
     write_table,
 )
 from ..solvers import InputError
-from .scores import scores_of
+from .common import scores_of
 
 COVARIATES = ("forest", "agri", "alti", "halt", "road")
 FIRST = 1994

@@ -17,7 +17,7 @@ from ..models import (
     identify,
     simulate_splitting,
 )
-from .birds import SIDE, country, errors
+from .common import SIDE, country, errors
 
 TRUTH = {"D0": 200, "D1": -150, "beta10": 0.01, "beta20": 0.1, "beta21": -0.089}
 UNKNOWN = {name: Parameter(0) for name in TRUTH}

@@ -8,7 +8,6 @@ import click
 
 from .. import cases, doe
 from .reporting import Refusal, reported
-from .shortcuts import OWN_PROCESS, import_pyogrio_alone
 
 _FILE = click.Path(path_type=Path)
 
@@ -122,8 +121,6 @@ def design(study: Path, out: Path, prior: tuple[Path, ...], no_cache: bool, **wh
     """Choose the sites and route; write the field plan."""
     loaded = _load(study, out).after(*prior) if prior else _load(study, out)
     plan = loaded.design(cache=not no_cache, **where)
-    if click.get_current_context().obj is OWN_PROCESS:
-        import_pyogrio_alone()
     return _written(plan, out)
 
 

@@ -4,48 +4,46 @@ import datetime as dt
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from ..models.interface import Visits
+from ..models.io.files import PathLike
+from ..models.model import Visits
 from ..models.parameters import Parameters
-from ..models.sites import Sites
+from ..models.space.sites import Sites
 from . import verbs
 from .kinds import kind_named
+from .kinds.base import Kind
+from .kinds.common.draws import with_changed_settings
 from .kinds.reading import preview_of_map, read_study
-from .kinds.trend.data import TrendData, planned_trend, read_tables, with_earlier
-from .kinds.usual import Usual
+from .kinds.study import BaseStudy, Run
+from .kinds.trend.study import BaseTrendStudy, planned_trend
 from .studyfile.document import Document, document_of, read_document, unwritten
-from .verbs.settings.source import PathLike, Source
-from .verbs.steps.settings import with_changed_settings, with_unknown_named
-from .verbs.study_data import Hooks, Run, StudyData
 
 if TYPE_CHECKING:
     from datetime import date
 
     from ..models.fitting.result import Fit
-    from ..models.readers.memory import Input
-    from ..models.readers.observations import Observations
+    from ..models.io.frames import Input
     from ..models.trend.gompertz import Gompertz
-    from .information.matrices import Information
-    from .outputs.backtested import BacktestResult
-    from .outputs.checked import CheckResult
-    from .outputs.detection.check import ArrivalCheck
-    from .outputs.detection.freedom import FreedomResult
-    from .outputs.fitted import FitResult
-    from .outputs.plan import Plan
-    from .outputs.predicted import PredictResult
-    from .outputs.previewed import PreviewResult
-    from .outputs.simulated import Simulation
-    from .outputs.validated import ValidationResult
-    from .verbs.steps.identified import IdentifyResult
-    from .verbs.steps.observations import Data
+    from .criteria.information import Information
+    from .kinds.common.observations import Data
+    from .results.arrival_check import ArrivalCheck
+    from .results.backtest import BacktestResult
+    from .results.check import CheckResult
+    from .results.fit import FitResult
+    from .results.freedom import FreedomResult
+    from .results.identification import IdentifyResult
+    from .results.plan import Plan
+    from .results.prediction import PredictResult
+    from .results.preview import PreviewResult
+    from .results.simulation import Simulation
+    from .results.validation import ValidationResult
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class Study(StudyData):
+class Study(BaseStudy):
     """A model, its parameters and the candidate sites. `load_study` makes one from a file.
 
     Parameters
@@ -72,15 +70,10 @@ class Study(StudyData):
         How a pest may arrive, from `[introduction]`; None if the population's start is known.
     document, kind, rival
         The study's file, its kind of model and the reader of its `[rival]`, from `load_study`.
-
-    Raises
-    ------
-    InputError
-        If a setting does not apply to the kind of model.
     """
 
-    document: Source = field(default_factory=unwritten)
-    kind: Hooks = field(default_factory=Usual)
+    document: Document = field(default_factory=unwritten)
+    kind: Kind = field(default_factory=Kind)
 
     def __repr__(self) -> str:
         return (
@@ -95,31 +88,11 @@ class Study(StudyData):
         ----------
         **changes
             Keys of `[design]` with their new values; None removes a key.
-
-        Returns
-        -------
-        Study
-            A changed copy.
-
-        Raises
-        ------
-        InputError
-            If a key is unknown, or its value is wrong.
         """
         return with_changed_settings(self, changes)
 
     def after(self, *fits: "PathLike | Fit | FitResult") -> Self:
         """The study of the next season, which builds on what earlier ones found.
-
-        Parameters
-        ----------
-        *fits
-            Earlier fits, or the paths of their fit.json files.
-
-        Returns
-        -------
-        Study
-            A copy with the fits as its prior.
 
         Raises
         ------
@@ -140,11 +113,6 @@ class Study(StudyData):
         -------
         Visits
             A row for each observation that the study would make there.
-
-        Raises
-        ------
-        InputError
-            If the model plans visits for its candidates alone.
         """
         return self.kind.visits_to(self, sites)
 
@@ -202,11 +170,6 @@ class Study(StudyData):
         -------
         Plan
             The design, with its precision, its tours and its rivals.
-
-        Raises
-        ------
-        InputError
-            If no design meets the constraints, or none can estimate the parameters.
         """
         return verbs.design_study(self, Run(cache, workers, scheduler))
 
@@ -235,11 +198,6 @@ class Study(StudyData):
         -------
         Plan
             That design, with the optimal one of its size as its `optimum`.
-
-        Raises
-        ------
-        InputError
-            If the sites cannot be read, or lie off the map.
         """
         return verbs.evaluate_study(self, sites, Run(cache, workers, scheduler))
 
@@ -252,16 +210,6 @@ class Study(StudyData):
             A plan, or the path of its result.json or its folder.
         seed
             The seed of the random numbers.
-
-        Returns
-        -------
-        Simulation
-            The design's field sheet, filled in.
-
-        Raises
-        ------
-        InputError
-            If the design cannot be read, or is of another place.
         """
         return verbs.simulate_study(self, design, seed)
 
@@ -274,16 +222,6 @@ class Study(StudyData):
             A filled-in field sheet as a file or a frame, `Observations`, or a `Simulation`.
         workers
             The number of cores to use; by default all.
-
-        Returns
-        -------
-        FitResult
-            The estimates, with their errors, tests and forecasts.
-
-        Raises
-        ------
-        InputError
-            If the observations cannot be read, or the model cannot have given them.
         """
         return verbs.fit_study(self, observations, workers)
 
@@ -305,11 +243,6 @@ class Study(StudyData):
         -------
         PredictResult
             The means and intervals, with the predictive distribution for scoring.
-
-        Raises
-        ------
-        InputError
-            If the fit is of another model, or the places cannot be read.
         """
         return verbs.predict_study(self, fit, where)
 
@@ -343,11 +276,6 @@ class Study(StudyData):
         CheckResult
             The estimates' spread and coverage, beside what the design promises. For a study with
             an `[introduction]` it is an `ArrivalCheck`, of how many arrivals were caught.
-
-        Raises
-        ------
-        InputError
-            If the design cannot estimate the parameters.
         """
         return verbs.check_study(self, design, Run(cache, workers, scheduler), replicates, seed)
 
@@ -439,11 +367,6 @@ class Study(StudyData):
         -------
         FreedomResult
             The chance after each season, and a map of where the pest could still be.
-
-        Raises
-        ------
-        InputError
-            If the study has no `[introduction]`, or a trap caught something.
         """
         return verbs.freedom_of_study(self, seasons, Run(workers=workers))
 
@@ -506,14 +429,14 @@ class Study(StudyData):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
-class TrendStudy(TrendData, Study):
+class TrendStudy(BaseTrendStudy, Study):
     """A `Study` of a `Gompertz` model, which chooses plots and the years to visit them.
 
     `load_study` makes one from a file, and `of` from Python.
     """
 
-    document: Source = field(default_factory=unwritten)
-    kind: Hooks = field(default_factory=partial(kind_named, "gompertz"))
+    document: Document = field(default_factory=unwritten)
+    kind: Kind = field(default_factory=partial(kind_named, "gompertz"))
 
     @classmethod
     def of(
@@ -542,11 +465,6 @@ class TrendStudy(TrendData, Study):
         **settings
             Keys of `[design]`.
 
-        Returns
-        -------
-        TrendStudy
-            The study.
-
         Raises
         ------
         InputError
@@ -554,85 +472,6 @@ class TrendStudy(TrendData, Study):
         """
         parts = kind_named("gompertz"), document or unwritten(), model, parameters
         return cls(**vars(planned_trend(*parts, candidates, years, days))).with_settings(**settings)
-
-    # These take any keyword, because a release did. One that means nothing is named.
-
-    def information(self, **_: Any) -> "Information":
-        """As `Study.information`, with a warning for any other keyword in `_`."""
-        study, options = with_unknown_named(self, Study.information, _)
-        return Study.information(study, **options)
-
-    def design(self, *, workers: int | None = None, **_: Any) -> "Plan":
-        """As `Study.design` on so many `workers`, with a warning for any other keyword in `_`."""
-        study, options = with_unknown_named(self, Study.design, _)
-        return Study.design(study, workers=workers, **options)
-
-    def evaluate(self, sites: "Input | Sites", *, workers: int | None = None, **_: Any) -> "Plan":
-        """As `Study.evaluate` of `sites` on so many `workers`, with a warning for others in `_`."""
-        study, options = with_unknown_named(self, Study.evaluate, _)
-        return Study.evaluate(study, sites, workers=workers, **options)
-
-    def check(self, design: "PathLike | Plan", **options: Any) -> "CheckResult | ArrivalCheck":
-        """As `Study.check` of a `design`, with a warning for `options` that it lacks."""
-        study, options = with_unknown_named(self, Study.check, options)
-        return Study.check(study, design, **options)
-
-    def read(self, path: PathLike) -> "Observations":
-        """Read observations, as `[observation]` says.
-
-        Parameters
-        ----------
-        path
-            A long or wide table, or a field sheet.
-
-        Returns
-        -------
-        Observations
-            A row for each visit that was made.
-
-        Raises
-        ------
-        InputError
-            If the table cannot be read. It names the row.
-        """
-        return self.kind.observations(self, path)
-
-    def tables(self, paths: Mapping[str, Path]) -> tuple[list["Observations"], dict[str, str]]:
-        """Read several tables of observations, and a file that is given twice once.
-
-        Parameters
-        ----------
-        paths
-            The files, by the names to know them by.
-
-        Returns
-        -------
-        tuple
-            The observations in each distinct file, and its hash by its name.
-
-        Raises
-        ------
-        InputError
-            If a table cannot be read.
-        """
-        return read_tables(self, paths)
-
-    def with_earlier(self, visits: Visits, earlier: Sequence["Observations"]) -> "Observations":
-        """Join planned visits to those that were made.
-
-        Parameters
-        ----------
-        visits
-            The planned visits.
-        earlier
-            The observations so far.
-
-        Returns
-        -------
-        Observations
-            The `earlier` ones, and then the `visits` with NaN for their values.
-        """
-        return with_earlier(visits, earlier)
 
 
 def load_study(path: PathLike | Mapping[str, Any]) -> Study:
@@ -655,7 +494,7 @@ def load_study(path: PathLike | Mapping[str, Any]) -> Study:
         For any mistake in the files. It names the file, and the key or the row.
     """
     study = read_study(document_of(path) if isinstance(path, Mapping) else read_document(path))
-    return (TrendStudy if isinstance(study, TrendData) else Study)(**vars(study))
+    return (TrendStudy if isinstance(study, BaseTrendStudy) else Study)(**vars(study))
 
 
 def preview_map(path: PathLike | Mapping[str, Any]) -> "PreviewResult":
@@ -670,10 +509,5 @@ def preview_map(path: PathLike | Mapping[str, Any]) -> "PreviewResult":
     -------
     PreviewResult
         The layers, with a warning for each table that is missing.
-
-    Raises
-    ------
-    InputError
-        If the map itself cannot be read.
     """
     return preview_of_map(document_of(path) if isinstance(path, Mapping) else read_document(path))

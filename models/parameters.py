@@ -98,18 +98,16 @@ def latin_hypercube(
     ([0, 1, 2, 3], 7.0)
     """
     unknown = {name: given for name, given in parameters.items() if isinstance(given, Parameter)}
-    # SciPy's sampler takes a second to import, and would give stored studies other draws.
-    generator = np.random.default_rng(seed)
-    edges = np.linspace(0, 1, count + 1)[:, None]
-    shape = count, len(unknown)
-    places = generator.random(shape)
+    from pydoe import lhs  # it loads scipy.stats, which a study without draws never needs
+
+    shares = lhs(len(unknown), count, seed=np.random.default_rng(seed))
     if centred:
-        places[:] = 0.5
-    shares = places * np.diff(edges, axis=0) + edges[:-1]
+        edges = np.linspace(0, 1, count + 1)
+        shares = (edges[:-1] + np.diff(edges) / 2)[(shares * count).astype(int)]
     draws = [best_guess(parameters) for _ in range(count)]
     for column, (name, parameter) in enumerate(unknown.items()):
         try:
-            found = parameter.quantile(shares[generator.permutation(count), column])
+            found = parameter.quantile(shares[:, column])
         except InputError as error:
             raise InputError(f"parameter {name}: {error}") from None
         for draw, value in zip(draws, found, strict=True):

@@ -1,7 +1,7 @@
 from .grid import Grid as Grid
-from .meshes import Mesh as Mesh
-from .meshes import outline_mesh as outline_mesh
-from .meshes import rectangle_mesh as rectangle_mesh
+from .latent.meshes import Mesh as Mesh
+from .latent.meshes import outline_mesh as outline_mesh
+from .latent.meshes import rectangle_mesh as rectangle_mesh
 from .optimiser import Local as Local
 from .optimiser import Minimum as Minimum
 from .optimiser import minimise as minimise

@@ -13,16 +13,25 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 TOPS = ["solvers", "models", "doe", "cases", "cli"]
+# Each row imports only from those above it, or from within itself.
 LAYERS = [
-    "solvers.runtime",
-    "solvers",
-    "models",
-    *(f"doe.{name}" for name in ("information", "criteria", "routes", "search", "results")),
-    *(f"doe.{name}" for name in ("outputs", "verbs", "studyfile", "kinds", "study")),
-    "doe",
-    "cases",
-    "cli",
+    ["solvers.runtime"],
+    ["solvers.grid", "solvers.optimiser", "solvers.rank"],
+    ["solvers.formulas", "solvers.stepping"],
+    ["solvers.spectral", "solvers.reduced", "solvers.latent"],
+    ["models.cells", "models.limits", "models.space"],
+    ["models.model", "models.parameters", "models.populations", "models.observation"],
+    ["models.fitting"],
+    ["models.io"],
+    ["models.arrivals", "models.particles", "models.trend", "models.identification"],
+    ["doe.criteria", "doe.routes", "doe.search"],
+    *([f"doe.{name}"] for name in ("report", "results", "studyfile", "kinds", "verbs", "study")),
+    ["solvers", "models", "doe"],  # the lists of public names
+    ["cases"],
+    ["cli"],
 ]
+# A study has a kind, whose methods take the study. Only an annotation closes that circle.
+ANNOTATION_ONLY = "doe.kinds.study", "doe.kinds.base"
 FILES = [
     path for top in TOPS for path in (ROOT / top).rglob("*.py*") if path.suffix in (".py", ".pyi")
 ]
@@ -59,6 +68,7 @@ def graph():
     edges = {module: set() for module in MODULES}
     for path in FILES:
         edges[module_of(path)].update(imports(path))
+    edges[ANNOTATION_ONLY[0]].remove(ANNOTATION_ONLY[1])
     return edges
 
 
@@ -67,13 +77,15 @@ def within(module, folder):
 
 
 def layer_of(module):
-    return next(place for place, layer in enumerate(LAYERS) if within(module, layer))
+    return next(
+        place for place, layer in enumerate(LAYERS) if any(within(module, f) for f in layer)
+    )
 
 
 def test_no_import_runs_against_the_layers():
     upward = [(a, b) for a, others in graph().items() for b in others if layer_of(b) > layer_of(a)]
     assert not upward
-    assert not [m for m in MODULES if LAYERS[layer_of(m)] == "doe" and m != "doe"], "name its layer"
+    assert not [m for m in MODULES if "doe" in LAYERS[layer_of(m)] and "." in m], "name its layer"
 
 
 def test_no_imports_form_a_circle():
@@ -87,7 +99,7 @@ def test_only_a_lazy_init_imports_by_a_string():
 
 
 def test_no_kind_imports_another():
-    table = graph()["doe.kinds"] - {"doe.kinds.kind"}
+    table = graph()["doe.kinds"] - {"doe.kinds.base"}
     folders = [module.removesuffix(".kind") for module in table]
     assert len(folders) >= 5
     for module, others in graph().items():

@@ -1,0 +1,1 @@
+"""What candidates would tell, and the objectives that score a set of them."""

@@ -8,10 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...solvers.grid import Floats
-from ...solvers.runtime.doubts import Cause
-from ...solvers.runtime.errors import InputError, did_you_mean, listed, warn
-from ...solvers.spectrum import Spectrum
-from ..information.matrices import Information, finite, well_conditioned
+from ...solvers.rank import Spectrum
+from ...solvers.runtime.errors import Cause, InputError, did_you_mean, listed, warn
+from .information import Information, finite, well_conditioned
 from .objective import Objective
 
 Summary = Literal["determinant", "trace", "eigenvalue", "largest"]

@@ -13,7 +13,7 @@ from scipy.sparse import csc_array, csr_array
 
 from ...models.arrivals.introduction import sampled_rows
 from ...solvers.grid import Floats, Indices, totals
-from . import detection_kernels as kernels
+from . import detection_kernels
 from .objective import NO_SITE, Objective
 
 _TINY = 1e-300
@@ -130,7 +130,7 @@ class DetectionObjective(Objective):
         changed = np.flatnonzero(counts != self._counts)
         copies = (counts - self._counts)[changed]
         state = self._hazard, self._unseen, self._missed
-        kernels.add_sites(*self._rows, changed, copies, self.weights, self.group, *state)
+        detection_kernels.add_sites(*self._rows, changed, copies, self.weights, self.group, *state)
         self._counts = counts
         self._work += _GATHER_WORK * self._support * len(changed)
 
@@ -168,16 +168,18 @@ class DetectionObjective(Objective):
         missed = self._missed + totals(self.group[reached], after - before, len(self._whole))
         if copies > 1 or _GATHER_WORK * self._support * len(added) < _SCATTER_WORK * self._overlap:
             self._unseen[reached] = after
-            gains = kernels.gains_of(*self._rows, added, copies, self._unseen, self.group, missed)
+            gains = detection_kernels.gains_of(
+                *self._rows, added, copies, self._unseen, self.group, missed
+            )
             self._unseen[reached] = before
             self._work += _GATHER_WORK * self._support * len(added)
             return missed - gains
         gains = self._current_gains().copy()
-        kernels.add_changes(*self._columns, reached, after - before, self.group, gains)
+        detection_kernels.add_changes(*self._columns, reached, after - before, self.group, gains)
         return missed - gains[added] * (added != NO_SITE)[:, None]
 
     def _current_gains(self) -> Floats:
-        entries = kernels.reprice(
+        entries = detection_kernels.reprice(
             *self._columns, self._unseen, self._priced, self.group, self._gains
         )
         self._work += _SCATTER_WORK * (entries + len(self._priced))
@@ -213,7 +215,7 @@ class DetectionObjective(Objective):
         any points of contact; good ones are those of the best design with fractions of sites.
         """
         self._move_to(design)
-        level, slopes = kernels.tangent(*self._rows, self._hazard.clip(0), self.weights)
+        level, slopes = detection_kernels.tangent(*self._rows, self._hazard.clip(0), self.weights)
         most = level + best_sum(slopes)
         size = len(design)
         cap = max(1, self._counts.max())
@@ -221,8 +223,8 @@ class DetectionObjective(Objective):
         contact = np.full(len(self.weights), np.inf)
         best = np.inf, level, slopes
         for _ in range(int(min(_ROUNDS, 3 + _BOUND_WORK / (1 + len(self._rows[1]))))):
-            contact = kernels.contact(*self._rows, shares, contact.clip(_LEAST_SHARE))
-            level, slopes = kernels.tangent(*self._rows, contact, self.weights)
+            contact = detection_kernels.contact(*self._rows, shares, contact.clip(_LEAST_SHARE))
+            level, slopes = detection_kernels.tangent(*self._rows, contact, self.weights)
             if not slopes.any():
                 break
             rough = level + np.sort(slopes.repeat(min(cap, size)))[-size:].sum()

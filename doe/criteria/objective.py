@@ -1,7 +1,7 @@
 """What the search needs to know of a criterion: the score of a set of sites, and of a move."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -64,6 +64,7 @@ class Objective(ABC):
     """
 
     candidates: int
+    ids: Sequence[str] | None = None  # of the candidates, for messages
     name: str = "custom"
     monotone: bool = False
     move_work: float = 20.0
@@ -86,10 +87,6 @@ class Objective(ABC):
             the candidate ``added[m]``; -1 stands for no site. Equal `removed` mostly come in runs.
         copies
             How many replicates of the added candidate join. If more than 1, nothing is removed.
-
-        Returns
-        -------
-        A score for each move.
         """
         moves = zip(removed.tolist(), added.tolist(), strict=True)
         return np.array([self.score(after_move(design, *move, copies)) for move in moves], float)

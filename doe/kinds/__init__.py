@@ -2,14 +2,14 @@
 
 from importlib import import_module
 
-from .kind import Kind
+from .base import Kind
 
 # What `kind` in [model] may be, and the module whose `KIND` it then is.
 KINDS = {
-    "reaction-diffusion": ".reaction_diffusion",
-    "long-distance": ".dispersal",
-    "parameter-varying": ".varying",
-    "particles": ".particles.kind",
+    "reaction-diffusion": ".population.reaction_diffusion",
+    "long-distance": ".population.dispersal",
+    "parameter-varying": ".population.varying",
+    "particles": ".particles",
     "gompertz": ".trend.kind",
 }
 

@@ -2,24 +2,20 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING
 
 from ...solvers.runtime.errors import InputError, collected_warnings, did_you_mean, located
+from ..results.preview import PreviewResult
 from ..studyfile.document import Document
-from ..studyfile.rival import rival_document
 from ..studyfile.schema import TopTable
-from ..studyfile.setting import calendar_of, landscape_of
-from ..verbs.study_data import StudyData
+from ..studyfile.setting import calendar_of, landscape_of, rival_document
 from . import KINDS, kind_named
-
-if TYPE_CHECKING:
-    from ..outputs.previewed import PreviewResult
+from .study import BaseStudy
 
 _DEFAULT = "reaction-diffusion"
 _LOCAL_MOVEMENTS = ("fick", "fokker-planck")
 
 
-def read_study(document: Document) -> StudyData:
+def read_study(document: Document) -> BaseStudy:
     """The study that a parsed file describes, with its prior and any warnings from reading it."""
     document.table(TopTable)
     kind = kind_named(_name_of_kind(document))
@@ -39,7 +35,7 @@ def read_study(document: Document) -> StudyData:
 
 def preview_of_map(document: Document) -> "PreviewResult":
     """The preview of a file's map, for a study that cannot be read whole."""
-    from ..outputs.previewed import PreviewResult
+    from ..results.preview import PreviewResult
 
     with collected_warnings() as doubts:
         landscape = landscape_of(document, calendar_of(document))
@@ -55,7 +51,7 @@ def preview_of_map(document: Document) -> "PreviewResult":
     )
 
 
-def _read_rival(document: Document) -> StudyData:
+def _read_rival(document: Document) -> BaseStudy:
     overlaid = rival_document(document)
     with located("in the [rival] model"):
         return read_study(overlaid)
@@ -70,7 +66,7 @@ def _name_of_kind(document: Document) -> str:
     movement = document.value("model.movement", _LOCAL_MOVEMENTS[0])
     if name != _DEFAULT or movement in _LOCAL_MOVEMENTS:
         return name
-    from ...models.dispersal.movement import LAWS
+    from ...models.populations.movement import LAWS
 
     if movement not in (known := [*_LOCAL_MOVEMENTS, *LAWS]):
         with document.at("model.movement"):

@@ -1,1 +1,1 @@
-"""Plans, fits and checks as plain data. Nothing here knows how they are made or shown."""
+"""What the verbs return: one file and one class for each result."""

@@ -1,11 +1,24 @@
 """How designs would have done on a past survey, as plain data."""
 
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ...models.io.writing import write_table
 from ...solvers.grid import Floats
+from ..report.drawing import MARKER_SIZE, Axis, Drawing, Series
+from ..report.folder import Layout, Writer
+from ..report.page import Report, TextTable
+from ..report.style import counted, joined, number, percent
+from .base import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -67,9 +80,20 @@ class Round:
         return {name: float((errors > fit.error).mean()) for name, fit in self.designs.items()}
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class BacktestData:
-    """What a backtest found.
+# The factor by which the chart reaches beyond what it shows.
+_MARGIN = 1.25
+# The dots of the random designs are spread over this factor either side of their size.
+_JITTER = 1.04
+_PALE = "#b5b5b5"
+_METHOD = (
+    "Each design's error is the squared distance between the fit to its sites and the fit to all "
+    "sites, in standard errors of the latter."
+)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class BacktestResult(Result):
+    """How a study's design and its rivals would have done on a past survey.
 
     Parameters
     ----------
@@ -82,7 +106,9 @@ class BacktestData:
     observations, pilot_observations
         How many were scored, and how many the designs were allowed to see.
     rounds
-        One for each size, from the smallest.
+        The designs of each size, with their fits. `ratios` and `geometric_means` sum them up.
+    title, statements, warnings, parts, seconds, version, seed, inputs
+        As in `Plan`.
     """
 
     plan: str
@@ -91,6 +117,9 @@ class BacktestData:
     observations: int
     pilot_observations: int
     rounds: Sequence[Round]
+
+    _layout = Layout("backtest")
+    _subject = "a backtest"
 
     @property
     def ratios(self) -> dict[str, dict[int, float]]:
@@ -109,3 +138,131 @@ class BacktestData:
                 name: float(np.exp(np.log(list(ratios.values())).mean()))
                 for name, ratios in self.ratios.items()
             }
+
+    def sentences(self) -> list[str]:
+        """What was done, and how the study's design fared."""
+        sizes = joined([str(each.size) for each in self.rounds])
+        ratios = self.ratios[self.plan]
+        lost = [str(size) for size, ratio in ratios.items() if not ratio < math.inf]
+        worse = [str(size) for size, ratio in ratios.items() if 1 < ratio < math.inf]
+        verdict = [f"The study asks for the {self.plan} design."]
+        if 0 < (mean := self.geometric_means[self.plan]) < math.inf:
+            over = " (the geometric mean over the sizes)" * (len(ratios) > 1)
+            verdict.append(f"It erred {number(mean, 2)} times as much as random sites{over}.")
+        if worse:
+            verdict.append(f"With {joined(worse)} sites it did worse than most random designs.")
+        if lost:
+            verdict.append(f"With {joined(lost)} sites it could not estimate the parameters.")
+        verdict.append("One survey is one throw of the dice, so do not make much of small gaps.")
+        return [
+            f"Designs of {sizes} sites were chosen from {len(self.census.sites):,}, and scored on "
+            f"{counted(self.observations, 'observation')}. {_METHOD} The table gives it as a "
+            "multiple of the median random design's.",
+            " ".join(verdict),
+        ]
+
+    def summary_tables(self) -> list[TextTable]:
+        """Each design's error at each size, as a multiple of the median random design's."""
+        sizes = [each.size for each in self.rounds]
+        means = self.geometric_means
+        rows = [
+            [name, *(_figure(ratios.get(size)) for size in sizes), _figure(means[name])]
+            for name, ratios in self.ratios.items()
+        ]
+        return [(["design", *(counted(size, "site") for size in sizes), "geometric mean"], rows)]
+
+    def json_fields(self) -> dict[str, object]:
+        """The fields of backtest.json."""
+        rounds = [
+            {
+                "size": each.size,
+                "designs": {
+                    name: {"ratio": each.ratios[name], "beats": each.beaten[name], **asdict(fit)}
+                    for name, fit in each.designs.items()
+                },
+                "random_errors": each.random_errors,
+            }
+            for each in self.rounds
+        ]
+        return {
+            "title": self.title,
+            "plan": self.plan,
+            "geometric_means": self.geometric_means,
+            "parameters": self.parameters,
+            "observations": self.observations,
+            "pilot_observations": self.pilot_observations,
+            "census": asdict(self.census),
+            "rounds": rounds,
+        }
+
+    def data_files(self) -> dict[str, Writer]:
+        """backtest.csv, with a row for each size and design, and backtest.png."""
+        rows = [
+            (each.size, name, fit.error, each.ratios[name], each.beaten[name], fit.widening)
+            for each in self.rounds
+            for name, fit in each.designs.items()
+        ]
+        header = ["sites", "design", "error", "ratio", "beats", "widening"]
+        columns = dict(zip(header, map(list, zip(*rows, strict=True)), strict=True))
+        return {"backtest.csv": partial(write_table, columns=columns), "backtest.png": self._save}
+
+    def add_sections(self, report: Report) -> None:
+        """Add the chart, and a table for each size, to a `report`."""
+        report.heading("Errors on the real data")
+        report.drawing(self._chart(), f"{_METHOD} Each grey dot is a random design.")
+        report.table(*self.summary_tables()[0], "As multiples of the median random design's.")
+        census = self.census.estimates
+        header = ["design", "error", "beats", "widening", *self.parameters]
+        for each in self.rounds:
+            rows = [
+                [name, _figure(fit.error), percent(each.beaten[name]), _figure(fit.widening)]
+                + [fit.estimates.get(parameter) for parameter in self.parameters]
+                for name, fit in each.designs.items()
+            ]
+            rows.append(["all sites", "0", "–", "1", *(census[name] for name in self.parameters)])
+            caption = (
+                "The share of random designs that each beats, its standard errors as a multiple of "
+                "those from all sites, and its estimates."
+            )
+            report.heading(f"With {counted(each.size, 'site')}").table(header, rows, caption)
+
+    def plot(self, ax: "Axes | None" = None) -> "Axes":
+        """Draw each design's error against its size, over the cloud of random designs.
+
+        Parameters
+        ----------
+        ax
+            The axes to draw on; by default those of a new figure.
+        """
+        from ..report.figures import draw
+
+        return draw(self._chart(), ax, "beside")
+
+    def _save(self, path: Path) -> None:
+        from ..report.figures import as_png, whole_figure
+
+        path.write_bytes(as_png(whole_figure(self.plot())))
+
+    def _chart(self) -> Drawing:
+        dots = [
+            (each.size * _JITTER**shift, error)
+            for each in self.rounds
+            for shift, error in zip(
+                np.linspace(-1, 1, len(each.random_errors)), each.random_errors, strict=True
+            )
+            if 0 < error < math.inf
+        ]
+        marks = [Series(dots, colour=_PALE, size=4)]
+        for place, name in enumerate(self.ratios):
+            points = [(r.size, r.designs[name].error) for r in self.rounds if name in r.designs]
+            finite = [point for point in points if 0 < point[1] < math.inf]
+            marks.append(Series.nth(place, finite, name, size=MARKER_SIZE))
+        errors = np.concatenate([mark.xy[:, 1] for mark in marks]).tolist() or [1.0]
+        ticks = {float(each.size): str(each.size) for each in self.rounds}
+        across = Axis(min(ticks) / _MARGIN, max(ticks) * _MARGIN, "sites", True, ticks)
+        up = Axis(min(errors) / _MARGIN, max(errors) * _MARGIN, "squared error", log=True)
+        return Drawing("Each design's error against its size", across, up, marks)
+
+
+def _figure(value: float | None) -> str:
+    return "not estimable" if value == math.inf else number(value, 2)

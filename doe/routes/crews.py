@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from ...solvers.grid import Flags, Floats, Indices
 from ...solvers.runtime.errors import InfeasibleError, InputError, listed
 from .circuit import Circuit, visits_to
-from .stops import Stops
+from .networks import Stops
 
 # A tour may exceed its limit by this share, which is round-off.
 ROUND_OFF = 1e-9

@@ -1,6 +1,7 @@
 """Travel among a set of candidate sites, and the tours through some of them."""
 
-from collections.abc import Iterable
+import copy
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Self, cast
@@ -9,12 +10,11 @@ import numpy as np
 import shapely
 from numpy.typing import ArrayLike
 
-from ...models.sites import Sites
+from ...models.space.sites import Sites
 from ...solvers.grid import Flags, Floats, Grid, Indices
 from ...solvers.runtime.errors import InfeasibleError, InputError, listed, warn
 from .crews import ROUND_OFF, checked_limits, describe, refusal, share
-from .networks import CostTable, Network, StraightLines
-from .stops import Stops
+from .networks import CostTable, Network, Stops, StraightLines
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,11 +130,6 @@ class Travel(Stops):
         Returns
         -------
         The `Travel`.
-
-        Raises
-        ------
-        InputError
-            If the shapes do not agree, or a cost is negative or NaN.
         """
         table = _numbers(costs, "travel costs")
         if table.ndim != 2 or table.shape[0] != table.shape[1] or not table.size:
@@ -186,11 +181,6 @@ class Travel(Stops):
         Returns
         -------
         The `Travel`.
-
-        Raises
-        ------
-        InputError
-            If the friction is not positive, or the camp lies on a barrier.
         """
         from .friction import Terrain
 
@@ -242,13 +232,6 @@ class Travel(Stops):
 
     def crews(self, indices: ArrayLike, limits: ArrayLike) -> tuple[Tour, ...]:
         """Share sites among crews, or days.
-
-        Parameters
-        ----------
-        indices
-            The sites' positions.
-        limits
-            The longest tour for each crew.
 
         Returns
         -------
@@ -375,11 +358,6 @@ def tour(
     -------
     The `Tour`.
 
-    Raises
-    ------
-    InputError
-        If there are neither coordinates nor costs, or their shapes are wrong.
-
     Examples
     --------
     >>> route = tour([[0, 0], [1, 1], [1, 0], [0, 1]])
@@ -391,3 +369,67 @@ def tour(
     if xy is None:
         raise InputError("a tour needs coordinates or a matrix of costs; found neither")
     return Travel(xy, base_camp=base_camp).tour()
+
+
+def repeated(travel: Travel, site: Indices) -> Travel:
+    """The same travel, among options that each lie at one `site`."""
+    stops = np.append(site, len(travel)) if travel.has_camp else site
+    options = copy.copy(travel)
+    options.sites = None
+    options.xy = None if travel.xy is None else travel.xy[site]
+    options.reachable = travel.reachable[site]
+    options.work = travel.work[stops]
+    options.door = travel.door.reshape(-1, 2)[stops].ravel()
+    return options
+
+
+def by_site(travel: Travel, site: Indices, tours: Sequence[Tour]) -> tuple[Tour, ...]:
+    """Tours of `repeated` options as tours of their sites, each of which is visited once."""
+    camp = [2 * len(travel)] if travel.has_camp else []
+    made: Indices = np.empty(0, np.intp)
+    shortened = []
+    for tour in tours:
+        sites = site[tour.order]
+        first = np.sort(np.unique(sites, return_index=True)[1])
+        first = first[~np.isin(sites[first], made)]
+        made = np.append(made, sites)
+        visits = 2 * sites[first] + tour.backwards[first]
+        shortened.append(travel.best_tour(np.array([*camp, *visits], np.intp)))
+    return tuple(shortened)
+
+
+# Up to this many stops, tours and their sharing among crews are exact.
+_EXACT = 10
+
+
+@dataclass(frozen=True, eq=False)
+class TourLimit:
+    """One longest tour for each crew."""
+
+    travel: Travel
+    limits: Floats
+
+    def tours(self, design: Indices) -> tuple[Tour, ...] | None:
+        """Tours that keep to the limits, or None if none are found."""
+        try:
+            return self.travel.crews(design, self.limits)
+        except InfeasibleError:
+            return None
+
+    def fits(self, design: Indices) -> bool | None:
+        """Whether the design can be walked; None if no way was found but there may be one."""
+        exact = len(set(design.tolist())) <= _EXACT
+        if exact and len(self.limits) == 1 and self._too_long([design])[0]:
+            return False
+        return True if self.tours(design) is not None else False if exact else None
+
+    def rules_out(self, chosen: Indices, options: Indices) -> Flags:
+        """The `options` that can join no design which holds the `chosen` sites."""
+        # A further stop can shorten a tour unless the costs obey the triangle inequality.
+        straight = isinstance(self.travel.network, StraightLines)
+        if not straight or len(self.limits) > 1 or len(chosen) >= _EXACT or len(options) > 300:
+            return np.zeros(len(options), bool)
+        return self._too_long([np.append(chosen, option) for option in options])
+
+    def _too_long(self, designs: list[Indices]) -> Flags:
+        return self.travel.tour_lengths(designs) > self.limits[0] * (1 + 2 * ROUND_OFF)

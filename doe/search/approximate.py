@@ -7,14 +7,12 @@ from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from ...solvers.grid import Floats, Indices
-from ...solvers.runtime.doubts import Cause
-from ...solvers.runtime.errors import InputError, warn
+from ...solvers.runtime.errors import Cause, InputError, warn
 from ..criteria.criterion import Criterion, as_criterion, exact_score
-from ..criteria.identifiability import require_estimable
+from ..criteria.information import Information, finite, whole
+from ..criteria.scorer import require_estimable
 from ..criteria.summed import SummedObjective
-from ..information.matrices import Information, finite, whole
-from .limits import Limits
-from .relaxation import Relaxation, relax
+from .relaxation import Limits, Relaxation, relax
 from .stage import STAGE_LIMIT, stage
 
 # A smaller share of the largest weight is what an interior-point method leaves of a zero.
@@ -63,21 +61,9 @@ def efficient_rounding(weights: ArrayLike, sites: int) -> Indices:
     No other rounding has a larger least ratio of a candidate's share to its weight, and that ratio
     bounds the efficiency kept. With fewer sites than weights, the heaviest get one each.
 
-    Parameters
-    ----------
-    weights
-        A share for each candidate, on any scale.
-    sites
-        The size of the design.
-
     Returns
     -------
     The candidates' positions, sorted; a replicate is repeated.
-
-    Raises
-    ------
-    InputError
-        If a weight is negative, or all are zero.
 
     Examples
     --------

@@ -6,12 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...models.sites import Sites
+from ...models.space.sites import Sites
 from ...solvers.runtime.errors import InputError
-from ..information.matrices import finite, positions, whole
+from ..criteria.information import finite, positions, whole
 from ..routes.crews import ROUND_OFF, checked_limits
-from ..routes.tour_limit import TourLimit
-from ..routes.travel import Travel
+from ..routes.travel import TourLimit, Travel
 
 # Distances and costs that meet their limit up to rounding do meet it.
 ROUNDING = ROUND_OFF
@@ -41,11 +40,6 @@ class Constraints:
     travel, max_tour, crews
         A `Travel`, the longest tour (one number, or one for each crew), and the number of crews or
         days. Sites that `travel` cannot reach are left out, with or without a `max_tour`.
-
-    Raises
-    ------
-    InputError
-        If a limit is negative, or comes without the data that it needs.
     """
 
     fixed: Sequence[int] | ArrayLike = ()

@@ -8,18 +8,14 @@ import numpy as np
 from ...solvers.grid import Floats, Indices
 from ...solvers.runtime.errors import InfeasibleError, InputError
 from ..criteria.criterion import Criterion
+from ..criteria.information import Information, whole
 from ..criteria.scorer import AnyCriterion, Scorer
-from ..information.matrices import Information, whole
-from ..routes.detours import REORDERING
-from ..routes.insertions import RouteLimits
+from ..routes.insertions import REORDERING, RouteLimits
 from ..routes.travel import Tour, Travel
 from .constraints import Constraints, tour_limit_of, with_travel
-from .optimize import Design, optimize
-from .preparation import prepare
-from .rebuild import renewed
+from .optimize import Design, optimize, prepare
 from .stage import STAGE_LIMIT, out_of_time, stage
-from .tour_moves import descend, moved, priced_moves
-from .walker import TINY, Itinerary, Walker
+from .tour_moves import TINY, Itinerary, RoutedSearch, descend, moved, priced_moves, renewed
 
 # Tours on the front with more stops than this are not put to the proof.
 PROVEN_STOPS = 30
@@ -117,15 +113,6 @@ def pareto_front(
     time_limit
         The most seconds to search. Past it, the front so far is returned with a warning.
 
-    Returns
-    -------
-    The points of the front.
-
-    Raises
-    ------
-    InputError
-        If `best` is not the result for this criterion, size and constraints.
-
     Examples
     --------
     >>> info = Information([[[1.0]], [[2.0]], [[1.5]], [[4.0]]])
@@ -156,7 +143,7 @@ def pareto_front(
     problem = prepare(information, sites, best.criterion, constraints)
     tour_limit = tour_limit_of(constraints)
     limits = RouteLimits(tour_limit.limits if tour_limit else np.array([np.inf]))
-    walker = Walker(problem, travel, len(limits.each), seed)
+    walker = RoutedSearch(problem, travel, len(limits.each), seed)
     archive = _Archive(limits)
     if not problem.rules.holds(best.indices):
         raise InputError("`best` does not meet these constraints, or has another number of sites")
@@ -204,7 +191,7 @@ def _require_same_criterion(asked: Scorer, best: Design) -> None:
         raise InputError(f"`best` was found by criterion {criterion.name} with other options")
 
 
-def _explore(walker: Walker, archive: _Archive, budget: float) -> None:
+def _explore(walker: RoutedSearch, archive: _Archive, budget: float) -> None:
     """Mix large moves, from points all along the front, with every swap of each new point."""
     walker.notice = archive.offer
     rng = walker.rng
@@ -242,7 +229,7 @@ def _explore(walker: Walker, archive: _Archive, budget: float) -> None:
         idle += 1
 
 
-def _round(walker: Walker, archive: _Archive, target: float) -> None:
+def _round(walker: RoutedSearch, archive: _Archive, target: float) -> None:
     """A large move from a point near the `target` length, then a descent.
 
     A price on length finds the front's bulges. Only a limit on length reaches into its hollows.
@@ -266,7 +253,7 @@ def _round(walker: Walker, archive: _Archive, target: float) -> None:
 
 
 def _offer_swaps(
-    walker: Walker, archive: _Archive, plan: Itinerary, tried: set[tuple[int, ...]]
+    walker: RoutedSearch, archive: _Archive, plan: Itinerary, tried: set[tuple[int, ...]]
 ) -> None:
     """Route each neighbour of `plan` that might join the front."""
 
@@ -301,7 +288,7 @@ def _thinned(plans: list[Itinerary], most: int) -> list[Itinerary]:
     return [plans[k] for k in kept]
 
 
-def _true_tour(walker: Walker, route: Indices) -> Tour:
+def _true_tour(walker: RoutedSearch, route: Indices) -> Tour:
     if out_of_time():
         return walker.travel.following(route, proven=False)
     if len(route) <= PROVEN_STOPS:

@@ -1,19 +1,154 @@
-"""The convex relaxation: weights in place of whole sites, and the bound that they prove.
+"""The rules as linear inequalities on weights, and the best that a linear score can do in them.
+
+The convex relaxation: weights in place of whole sites, and the bound that they prove.
 
 The bound never relies on convergence. Any weights give a tangent plane above the score, and any
 prices give a limit on that plane, so every iterate proves a bound; better iterates, a better one.
+
+Bounds on a score that is no sum over sites: an objective's own, or that for a random field.
+
+With effort wᵢ as a divisor of an observation's own noise, the information Jᵀ (K + diag(1/w))⁻¹ J
+is concave in w. So each of its tangents is a sum over sites that lies above it,
+and the bound for that sum holds here too, whatever the point of contact.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dpotrs  # pyright: ignore[reportAttributeAccessIssue]
 
-from ...solvers.grid import Floats, Indices
+from ...solvers.grid import Flags, Floats, Indices
+from ..criteria.correlated import CorrelatedObjective, SandwichObjective
+from ..criteria.objective import Objective
 from ..criteria.summed import SummedObjective, Tangent
-from .limits import Limits
-from .rules import Rules
+from .rules import Rules, Spacing
 from .stage import out_of_time
+
+
+class Priced(NamedTuple):
+    """The most that a linear function can be, and each candidate's worth net of all prices.
+
+    A design that leaves out a unit of positive worth, or takes one of negative worth, falls short
+    of `most` by at least that much.
+    """
+
+    most: float
+    worth: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Limits:
+    """lower ≤ w ≤ upper, least ≤ Σw ≤ most and matrix · w ≤ bounds (= where `equal`)."""
+
+    lower: Floats
+    upper: Floats
+    least: float
+    most: float
+    matrix: Floats
+    bounds: Floats
+    equal: Flags
+
+    @classmethod
+    def simplex(cls, upper: Floats, size: float) -> "Limits":
+        none = np.zeros((0, len(upper)))
+        return cls(np.zeros(len(upper)), upper, size, size, none, np.zeros(0), np.zeros(0, bool))
+
+    @classmethod
+    def of(cls, rules: Rules) -> "Limits":
+        """Everything but the minimum distance, which `with_cliques` adds where it matters."""
+        rows: list[tuple[Floats, float, bool]] = []
+        if rules.budget < np.inf and rules.costs.any():
+            unit = rules.costs.max()
+            rows.append((rules.costs / unit, rules.budget / unit, False))
+        room = np.bincount(rules.strata, rules.upper, len(rules.labels)).clip(max=rules.most)
+        tight = rules.at_least.sum() == rules.most
+        for stratum in np.flatnonzero((rules.at_least > 0) | (rules.at_most < room)):
+            if len(rows) * len(rules.strata) > 2e7:
+                break  # Leaving a row out only loosens the bound.
+            inside = (rules.strata == stratum).astype(float)
+            least = rules.at_least[stratum]
+            most = rules.at_most[stratum]
+            if least == most or tight:
+                rows.append((inside, least, True))
+                continue
+            rows += [(-inside, -least, False)] * bool(least)
+            rows += [(inside, most, False)] * bool(most < room[stratum])
+        box = cls.simplex(rules.upper.astype(float), rules.most)
+        return replace(box, lower=rules.lower.astype(float), least=rules.least)._with(rows)
+
+    def _with(self, rows: list[tuple[Floats, float, bool]]) -> "Limits":
+        if not rows:
+            return self
+        matrix, bounds, equal = zip(*rows, strict=True)
+        return replace(
+            self,
+            matrix=np.vstack([self.matrix, *matrix]),
+            bounds=np.append(self.bounds, bounds),
+            equal=np.append(self.equal, equal),
+        )
+
+    def take(self, candidates: Indices) -> "Limits":
+        lower, upper = self.lower[candidates], self.upper[candidates]
+        return replace(self, lower=lower, upper=upper, matrix=self.matrix[:, candidates])
+
+    def with_cliques(self, spacing: Spacing, weights: Floats) -> "Limits":
+        """Add "one at most of these neighbours" wherever `weights` break it."""
+        share = weights / self.upper.clip(1)
+        covered = np.zeros(len(share), bool)
+        rows = []
+        for site in np.argsort(-share)[: np.count_nonzero(share > 0.05)].tolist():
+            if covered[site] or (len(self.bounds) + len(rows)) * len(share) > 1e7:
+                continue
+            clique = np.zeros(len(share), bool)
+            clique[site] = True
+            joinable = spacing.near(site) & (self.upper > 0)
+            while joinable.any() and (clique.sum() < 60 or share @ joinable > 1e-3):
+                member = int(np.where(joinable, share, -1).argmax())
+                clique[member] = True
+                joinable = joinable & spacing.near(member)
+            if share @ clique > 1.02:
+                covered |= clique
+                rows.append((clique / self.upper.clip(1), 1.0, False))
+        return self._with(rows)
+
+    def best_sum(self, values: Floats) -> float:
+        """A bound on values · w, from the prices of the linear programme."""
+        from scipy.optimize import linprog
+
+        prices = np.zeros(len(self.bounds))
+        if len(prices) and (unit := np.abs(values).max()):
+            ones = np.ones(len(values))
+            rows = np.vstack([self.matrix, -self.matrix[self.equal], ones, -ones])
+            most = np.concatenate([self.bounds, -self.bounds[self.equal], [self.most, -self.least]])
+            solved = linprog(-values / unit, rows, most, bounds=np.c_[self.lower, self.upper])
+            if solved.success:
+                duals = -unit * solved.ineqlin.marginals
+                prices = duals[: len(prices)]
+                prices[self.equal] -= duals[len(prices) : -2]
+        return self.price(values, prices).most
+
+    def price(self, slopes: Floats, prices: Floats) -> Priced:
+        """Bound slopes · w from above by weak duality, which holds for any `prices` of the rows."""
+        prices = np.where(self.equal, prices, prices.clip(0))
+        worth = slopes - prices @ self.matrix
+        room = self.upper - self.lower
+        order = np.argsort(-worth)
+        units = np.cumsum(room[order]) + self.lower.sum()
+        if units[-1] < self.least or self.lower.sum() > self.most:
+            return Priced(-np.inf, worth)
+        # The price of a place in the design is the worth of the marginal candidate.
+        place = 0.0
+        if (wanted := self.lower.sum() + room @ (worth > 0)) > self.most:
+            place = worth[order[np.searchsorted(units, self.most, side="right")]]
+        elif wanted < self.least:
+            place = worth[order[np.searchsorted(units, self.least)]]
+        worth = worth - place
+        places = place * (self.most if place > 0 else self.least)
+        most = prices @ self.bounds + places + worth @ self.lower + worth.clip(0) @ room
+        return Priced(float(most), worth)
+
 
 # A design is optimal when none is more efficient by this share.
 TOLERANCE = 1e-7
@@ -296,3 +431,60 @@ def relax_rules(objective: SummedObjective, rules: Rules) -> tuple[Limits, Relax
         limits = tighter
         relaxed = again
     return limits, relaxed
+
+
+_ROUNDS = 8
+# A gap in score that no report shows.
+_CLOSE = 1e-3
+# The cube of the observations at a point of contact, times the draws, stays under this.
+_WORK = 4e9
+
+
+def score_bound(
+    objective: Objective, rules: Rules, design: Indices, running: Callable[[], bool]
+) -> float | None:
+    """A score that no design within the rules exceeds, tightened while time is `running`."""
+    if isinstance(objective, CorrelatedObjective) and not isinstance(objective, SandwichObjective):
+        return _field_bound(objective, rules, design, running)
+    return objective.bound(design, lambda values: Limits.of(rules).best_sum(values))
+
+
+def _field_bound(
+    objective: CorrelatedObjective, rules: Rules, design: Indices, running: Callable[[], bool]
+) -> float:
+    """The bound from the tangent at the best `design`.
+
+    While `running`, move the point of contact towards the best weights of the concave problem.
+    """
+    information = objective.information
+    everyone = np.arange(len(rules.upper))
+    score = objective.exact(design)
+    most = int((_WORK / information.draws) ** (1 / 3))
+
+    def relaxed(effort: Floats) -> tuple[float, Floats]:
+        goals = [objective.goals[0]._replace(information=information.tangent(effort))]
+        relaxation = relax_rules(
+            SummedObjective.of(objective.criterion, goals, objective.usable), rules
+        )[1]
+        return relaxation.bound, information.effort(everyone, relaxation.weights.clip(0))
+
+    effort = information.effort(design)
+    bound = relaxed(effort)[0]
+    # Without some effort all over, the tangent overrates the places that the design leaves out.
+    spread = information.effort(everyone, rules.upper.clip(max=1) * 1.0)
+    effort = (effort + _thinned(spread * effort.sum() / spread.sum(), most // 2)) / 2
+    for turn in range(_ROUNDS):
+        if bound <= score + _CLOSE or not running():
+            break
+        latest, target = relaxed(_thinned(effort, most))
+        bound = min(bound, latest)
+        effort = effort + (target - effort) / (turn + 4)
+    return bound
+
+
+def _thinned(effort: Floats, most: int) -> Floats:
+    """The same effort on `most` observations or fewer, by a systematic sample."""
+    if np.count_nonzero(effort) <= most:
+        return np.where(effort > 1e-9, effort, 0)
+    unit = effort.sum() / most
+    return unit * np.diff(np.floor(np.cumsum(effort) / unit + 0.5), prepend=0)

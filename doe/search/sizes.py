@@ -8,16 +8,13 @@ import numpy as np
 from ...solvers.grid import Indices
 from ...solvers.runtime.errors import InfeasibleError, InputError, NotIdentifiableError, listed
 from ..criteria.criterion import Criterion
+from ..criteria.information import Information, finite, standard_errors, whole
 from ..criteria.objective import Objective
 from ..criteria.scorer import AnyCriterion, Scorer
-from ..information.matrices import Information, finite, whole
-from ..information.precision import standard_errors
 from .constraints import ROUNDING, Constraints
 from .exchange import Exchange
-from .feasibility import feasible_rules
-from .multistart import improve
-from .optimize import Design, describe, optimize
-from .preparation import prepare
+from .optimize import Design, describe, improve, optimize, prepare
+from .rules import feasible_rules
 from .stage import STAGE_LIMIT, stage
 
 # After so many sizes, a search for the fewest sites stops extrapolating and only bisects.

@@ -12,8 +12,7 @@ from dataclasses import dataclass
 
 from tqdm import tqdm
 
-from ...solvers.runtime.doubts import Cause
-from ...solvers.runtime.errors import InputError, warn
+from ...solvers.runtime.errors import Cause, InputError, warn
 
 # Seconds: several times what the largest problem in the benchmarks takes.
 STAGE_LIMIT = 300.0

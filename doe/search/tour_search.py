@@ -10,13 +10,10 @@ from ...solvers.runtime.errors import InfeasibleError
 from ..routes.circuit import visits_to
 from ..routes.crews import ROUND_OFF, SHARED_EXACTLY, describe, least_length, share
 from ..routes.insertions import RouteLimits
-from ..routes.tour_limit import TourLimit
-from ..routes.travel import Tour, Travel
-from .problem import Problem
-from .rebuild import renewed
+from ..routes.travel import Tour, TourLimit, Travel
+from .rules import Problem
 from .stage import out_of_time
-from .tour_moves import descend
-from .walker import TINY, Itinerary, Walker
+from .tour_moves import TINY, Itinerary, RoutedSearch, descend, renewed
 
 # In the walker's units of work, about microseconds.
 BUDGET = 10e6
@@ -37,7 +34,7 @@ def search_within_tour(
     travel = tour_limit.travel
     limits = RouteLimits(tour_limit.limits)
     _refuse_evident_conflict(problem, travel, limits.each)
-    walker = Walker(problem, travel, len(limits.each), seed)
+    walker = RoutedSearch(problem, travel, len(limits.each), seed)
     plan = None
     if len(start) <= _LAID_OUT and travel.reachable[start].all():
         plan = walker.laid_out(start, limits)
@@ -57,7 +54,7 @@ def search_within_tour(
 
 
 def _search(
-    walker: Walker, start: Itinerary | None, limits: RouteLimits, budget: float
+    walker: RoutedSearch, start: Itinerary | None, limits: RouteLimits, budget: float
 ) -> Itinerary:
     """Chains of rounds, each from a new design, until the best has stood for long enough."""
 
@@ -96,7 +93,7 @@ def _search(
 
 
 def _round(
-    walker: Walker, plan: Itinerary, limits: RouteLimits, goal: float, everything: bool
+    walker: RoutedSearch, plan: Itinerary, limits: RouteLimits, goal: float, everything: bool
 ) -> Itinerary:
     """A large move that may overstep the limits a little, then a descent."""
     rng = walker.rng
@@ -107,7 +104,7 @@ def _round(
     return plan if fresh is None else descend(walker, fresh, limits, goal)
 
 
-def _polished(walker: Walker, plan: Itinerary, limits: RouteLimits) -> Itinerary:
+def _polished(walker: RoutedSearch, plan: Itinerary, limits: RouteLimits) -> Itinerary:
     """The same design, routed with full effort."""
     travel = walker.travel
     routes = list(plan.routes)
@@ -161,7 +158,7 @@ def _refuse_evident_conflict(problem: Problem, travel: Travel, limits: Floats) -
             raise refuse(f"any {rules.least} sites need a tour of at least {least:.6g}")
 
 
-def _try_every_design(walker: Walker, nearest: Itinerary, limits: RouteLimits) -> Itinerary:
+def _try_every_design(walker: RoutedSearch, nearest: Itinerary, limits: RouteLimits) -> Itinerary:
     """Where the search found nothing that fits: settle it if the designs are few, else say so."""
     problem = walker.problem
     travel = walker.travel

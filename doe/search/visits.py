@@ -9,20 +9,17 @@ from threadpoolctl import threadpool_limits
 from ...solvers.grid import Floats, Indices
 from ...solvers.runtime.errors import InputError, NotIdentifiableError, listed
 from ..criteria.criterion import Criterion, as_criterion
+from ..criteria.information import Information, whole
 from ..criteria.objective import GAIN
 from ..criteria.scorer import Scorer
 from ..criteria.summed import SCREEN_SHARPNESS, SummedObjective, Tangent
-from ..information.matrices import Information, whole
 from ..routes.travel import Tour
 from .check import violations
 from .constraints import Constraints, tour_limit_of
 from .exchange import Exchange
-from .feasibility import feasible_rules
-from .limits import Limits
 from .optimize import Design, describe
-from .problem import Problem
-from .relaxation import TOLERANCE, relax_rules
-from .rules import Rules
+from .relaxation import TOLERANCE, Limits, relax_rules
+from .rules import Problem, Rules, feasible_rules
 from .stage import STAGE_LIMIT, out_of_time, stage
 from .tour_search import search_within_tour
 

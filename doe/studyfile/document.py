@@ -1,5 +1,9 @@
-"""A study file as parsed text, with checks whose messages name the file and the key."""
+"""A study that is given as Python's own values, in the shape of a study file."""
 
+import dataclasses
+import datetime as dt
+import hashlib
+import math
 import os
 import tomllib
 from collections.abc import Mapping
@@ -8,15 +12,73 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
+import shapely
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
-from ...models.readers.memory import Held
-from ...models.readers.text import local_file, read_text
+from ...models.io.files import PathLike, local_file, read_text
+from ...models.io.frames import Held, held
+from ...models.io.rasters.layers import Layer
+from ...models.parameters import Parameter
 from ...solvers.runtime.errors import InputError, did_you_mean, located
-from ..verbs.settings.fields import SomeTable
-from ..verbs.settings.source import file_hashes
-from .mapping import as_written
+from .schema import SomeTable
+
+# Under these keys an array of two or more dimensions is a map. Elsewhere it is a nested list.
+_MAP_KEYS = ("landscape.layers.", "travel.friction")
+
+
+def as_written(given: Any, key: str, things: dict[str, Held]) -> Any:
+    """What a study file would hold at `key`. Frames, arrays and shapes go into `things`."""
+    if isinstance(given, Parameter | Layer):
+        fields = {each.name: getattr(given, each.name) for each in dataclasses.fields(given)}
+        given = {k: v for k, v in fields.items() if not (isinstance(v, float) and math.isinf(v))}
+    if isinstance(given, shapely.Point) and key.endswith("base_camp"):
+        return [given.x, given.y]
+    is_numbers = isinstance(given, np.ndarray) and given.dtype != object
+    if isinstance(source := held(given), Held) and (not is_numbers or key.startswith(_MAP_KEYS)):
+        name = f"the {type(source.data).__name__} at {key.removesuffix('.file')}"
+        things[name] = dataclasses.replace(source, name=name)
+        return name
+    if isinstance(given, Mapping):
+        kept = {str(name): part for name, part in given.items() if part is not None}
+        return {k: as_written(v, f"{key}.{k}".lstrip("."), things) for k, v in kept.items()}
+    if isinstance(given, np.datetime64):
+        return given.astype("datetime64[us]").item()
+    if isinstance(given, np.floating):
+        return float(str(given))  # single precision as it prints
+    if isinstance(given, np.generic):
+        return given.item()
+    if isinstance(given, os.PathLike):
+        return os.fspath(given)
+    if isinstance(given, str | bytes | dt.date) or not np.iterable(given):
+        return given.item() if isinstance(given, np.ndarray) else given
+    return [as_written(part, f"{key}[{place}]", things) for place, part in enumerate(given, 1)]
+
+
+# Files that GDAL reads along with the one that is named.
+_COMPANIONS = {".shp": (".dbf", ".prj"), ".grd": (".gri",), ".asc": (".prj",)}
+
+
+def file_hashes(path: PathLike, name: str = "") -> dict[str, str]:
+    """The SHA-256 of a file and of its companions, keyed by `name` with their suffixes.
+
+    The name is by default the file's own.
+    """
+    name = name or os.path.basename(path)
+    if isinstance(path, Held):
+        return {name: path.digest}
+    path = Path(path)
+    files = {name: path}
+    for suffix in _COMPANIONS.get(path.suffix.lower(), ()):
+        files[name.removesuffix(path.suffix) + suffix] = path.with_suffix(suffix)
+    hashes = {}
+    for key, file in files.items():
+        if file.is_file():
+            with file.open("rb") as stream:
+                hashes[key] = hashlib.file_digest(stream, "sha256").hexdigest()
+    return hashes
+
 
 FORMAT = 1
 

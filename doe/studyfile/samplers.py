@@ -6,29 +6,39 @@ from dataclasses import replace
 import numpy as np
 import shapely
 
-from ...models.candidates import grid_traps, numbered_within, parallel_transects, pieces_within
-from ...models.coefficients import cells_where
-from ...models.covariates import Covariate
-from ...models.distance import Distance
-from ...models.families import Bernoulli, Binomial, Family, Gaussian, NegativeBinomial, Poisson
-from ...models.landscape import Landscape
-from ...models.observation import Observation
+from ...models.io.rasters.areas import read_area
+from ...models.io.sheets.columns import renamed_table
+from ...models.io.tables.dates import Calendar
+from ...models.io.vectors.layers import is_vector
+from ...models.io.vectors.sites import read_sites
+from ...models.observation.covariates import Covariate
+from ...models.observation.families import (
+    Bernoulli,
+    Binomial,
+    Family,
+    Gaussian,
+    NegativeBinomial,
+    Poisson,
+    ZeroInflated,
+)
+from ...models.observation.repeat_visits import NMixture, Occupancy, RepeatFamily
+from ...models.observation.samplers import Distance, Observation
 from ...models.parameters import Parameters, best_guess
-from ...models.readers.columns import renamed_table
-from ...models.readers.dates import Calendar
-from ...models.readers.landscape import read_area
-from ...models.readers.sites import read_sites
-from ...models.readers.vectors import is_vector
-from ...models.repeat_visits import NMixture, Occupancy, RepeatFamily
-from ...models.sites import Sites, join_sites
-from ...models.zero_inflation import ZeroInflated
-from ...solvers.formula import parse
+from ...models.populations.coefficients import cells_where
+from ...models.space.candidates import (
+    grid_traps,
+    numbered_within,
+    parallel_transects,
+    pieces_within,
+)
+from ...models.space.landscape import Landscape
+from ...models.space.sites import Sites, join_sites
+from ...solvers.formulas.parser import parse
 from ...solvers.grid import Flags
 from ...solvers.runtime.errors import InputError, did_you_mean, listed, located
-from ..verbs.settings.fields import model_time
-from ..verbs.settings.maps import layer_of
 from .document import Document
-from .schema import CandidatesTable, ObservationTable, SamplerTable, TrapsTable
+from .schema import CandidatesTable, ObservationTable, SamplerTable, TrapsTable, model_time
+from .setting import layer_of
 
 _FIXED_NAMES = ("u", "t", "x", "y", "pi", "effort", "value", "id")
 _FAMILIES: dict[str, tuple[type[Family], str | None]] = {

@@ -1,22 +1,41 @@
 """The parts of a study that every kind of model shares: time, map and parameters."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import Annotated, Literal
 
 import numpy as np
+from pydantic import ConfigDict, Field
 
-from ...models.landscape import Landscape
+from ...models.io.rasters.landscape import read_landscape
+from ...models.io.rasters.layers import Layer
+from ...models.io.tables.dates import Calendar
 from ...models.parameters import Parameter
-from ...models.readers.dates import Calendar
-from ...models.readers.landscape import read_landscape
-from ...models.readers.layers import Layer
-from ...solvers.expression import ZERO, in_order
-from ...solvers.formula import check_name, parse
-from ...solvers.runtime.doubts import Cause
-from ...solvers.runtime.errors import InputError, warn
-from ..verbs.settings.fields import is_number
-from ..verbs.settings.maps import layer_of
+from ...models.space.landscape import Landscape
+from ...solvers.formulas.expression import ZERO, in_order
+from ...solvers.formulas.parser import check_name, parse
+from ...solvers.runtime.errors import Cause, InputError, warn
 from .document import Document
-from .schema import LandscapeTable, ParameterTable, TimeTable
+from .schema import (
+    LISTED,
+    LandscapeTable,
+    LayerTable,
+    ParameterTable,
+    RivalTable,
+    TimeTable,
+    TomlTable,
+    is_number,
+)
+
+
+def layer_of(document: Document, table: LayerTable, key: str) -> Layer:
+    """A map file with its options."""
+    with document.at(key):
+        files = [document.file(name) for name in table.file]
+        options = table.model_dump(exclude={"file"})
+        options["encoding"] = table.encoding or document.encoding
+        return Layer(files[0] if len(files) == 1 else files, **options)
+
 
 # The guesses of `init --map`, by which its study is known until they are changed.
 PLACEHOLDER_DENSITY = {"value": 5, "min": 2, "max": 12, "prior": "log-uniform"}
@@ -157,3 +176,48 @@ def parameters_of(
             "placeholder; put your own species' values in [parameters], and check [model]."
         )
     return parameters
+
+
+class SheetOptions(TomlTable):
+    """An observation, for the keys about its tables alone."""
+
+    model_config = ConfigDict(extra="ignore")
+
+    columns: dict[str, str] = {}
+    species: Annotated[list[str], LISTED] | None = None
+    blank: Literal["zero", "missed"] | None = None
+
+
+class _Sampler(SheetOptions):
+    observation: SheetOptions = Field(default_factory=SheetOptions)
+
+
+class _Sheets(_Sampler):
+    samplers: dict[str, _Sampler] = {}
+
+
+def sheet_options(document: Document) -> SheetOptions:
+    """How to read the field sheet, which all samplers share."""
+    top = document.table(_Sheets)
+    tables = [top.observation, *(sampler.observation for sampler in top.samplers.values())]
+    pairs = {pair for table in tables for pair in table.columns.items()}
+    species = {tuple(table.species) for table in tables if table.species}
+    blanks = [table.blank for table in tables if table.blank]
+    with document.at("samplers"):
+        if len(dict(pairs)) < len(pairs) or len(species) > 1 or len(set(blanks)) > 1:
+            raise InputError(
+                "the samplers share one sheet, so their `columns`, `species` and `blank` must agree"
+            )
+    given = {"species": [*next(iter(species), ())] or None, "blank": next(iter(blanks), None)}
+    return SheetOptions.model_validate({"columns": dict(sorted(pairs)), **given})
+
+
+def rival_document(document: Document) -> Document:
+    """The study with `[rival.model]` and `[rival.observation]` laid over its own tables."""
+    table = document.table(RivalTable, "rival")
+    data = {key: part for key, part in document.data.items() if key not in ("design", "rival")}
+    data["parameters"] = table.parameters
+    for key in ("model", "observation"):
+        if changes := getattr(table, key):
+            data[key] = {**data.get(key, {}), **changes}
+    return replace(document, data=data)

@@ -16,18 +16,17 @@ from pathlib import Path
 
 import numpy as np
 
-from ...models.landscape import Landscape
-from ...models.readers.bands import Bands
-from ...models.readers.containers import means_raster
-from ...models.readers.crs import crs_name, length_unit, parse_crs
-from ...models.readers.landscape import read_landscape
-from ...models.readers.layers import Layer
-from ...models.readers.rasters import bands_in, could_be_classes, open_rasters
-from ...models.readers.text import PathLike, local_file
-from ...models.readers.vectors import is_vector
-from ...solvers.formula import FUNCTIONS
+from ...models.io.crs import crs_name, length_unit, parse_crs
+from ...models.io.files import PathLike, local_file
+from ...models.io.rasters.bands import Bands
+from ...models.io.rasters.landscape import means_raster, read_landscape
+from ...models.io.rasters.layers import Layer
+from ...models.io.rasters.raster import bands_in, could_be_classes, open_rasters
+from ...models.io.vectors.layers import is_vector
+from ...models.space.landscape import Landscape
+from ...solvers.formulas.parser import FUNCTIONS
 from ...solvers.runtime.errors import FieldplanWarning, InputError
-from ..outputs.files import write_text
+from ..report.folder import write_text
 from .setting import PLACEHOLDER_DENSITY, PLACEHOLDER_GROWTH
 
 # The grid is fine enough to show the land, and coarse enough to design on in seconds.
@@ -111,11 +110,6 @@ def write_starter(
         Where to write study.toml.
     bands, variables
         Which to take from the rasters that have several; each becomes a layer.
-
-    Returns
-    -------
-    Path
-        The study file.
 
     Raises
     ------

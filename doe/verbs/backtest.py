@@ -6,36 +6,30 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...models.readers.observations import Observations
+from ...models.io.sheets.observations import Observations
 from ...solvers.grid import Indices
-from ...solvers.runtime.doubts import Cause
-from ...solvers.runtime.errors import InputError, collected_warnings, listed, warn
+from ...solvers.runtime.errors import Cause, InputError, collected_warnings, listed, warn
 from ...solvers.runtime.parallel import run_each
-from ..outputs.backtested import BacktestResult
-from ..results.backtest import Round
-from ..search.comparison import balanced_designs, random_designs, regular_design
-from .settings.backtest import BacktestTable
-from .settings.fields import model_time
-from .settings.fits import FitTable
-from .steps.choice import Choice
-from .steps.logistics import constraints_of
-from .steps.misfit import pilot_of
-from .steps.observations import Data, observations_of
-from .steps.opening import opened, require_question
-from .steps.past_survey import narrowed, past_survey
-from .steps.plans import choice_of
-from .steps.prior import centred
-from .steps.refits import Refitter, careful_fit
-from .steps.robust import RobustChoice
-from .steps.traps_set import with_traps_set
-from .study_data import Run, StudyData, settings_of
+from ..kinds.choice.base import choice_of
+from ..kinds.choice.constraints import constraints_of
+from ..kinds.choice.estimation import CriterionChoice
+from ..kinds.choice.robust import RobustChoice
+from ..kinds.common.observations import Data, observations_of
+from ..kinds.common.prior import centred, pilot_of
+from ..kinds.common.removal import with_traps_set
+from ..kinds.study import BaseStudy, Run, require_question, settings_of
+from ..results.backtest import BacktestResult, Round
+from ..search.samples import balanced_designs, random_designs, regular_design
+from ..studyfile.schema import BacktestTable, FitTable, model_time
+from .past_survey import Refitter, careful_fit, narrowed, past_survey
+from .running import opened
 
 # Balanced designs differ less than random ones, so one is drawn for so many of those.
 _RANDOM_FOR_EACH_BALANCED = 3
 
 
 def backtest_study(
-    study: StudyData, observations: Data, run: Run, changes: Mapping[str, object]
+    study: BaseStudy, observations: Data, run: Run, changes: Mapping[str, object]
 ) -> BacktestResult:
     """The study's design and its rivals on a past survey; `changes` replace keys of its table."""
     began = time.perf_counter()
@@ -80,7 +74,7 @@ def backtest_study(
     )
 
 
-def _require_testable(study: StudyData) -> None:
+def _require_testable(study: BaseStudy) -> None:
     settings = study.settings
     if "design.robust" in study.kind.refused:
         with study.document.at("model.kind"):
@@ -95,7 +89,7 @@ def _require_testable(study: StudyData) -> None:
             raise InputError("a past survey cannot be repeated at a site; remove `replicates`")
 
 
-def _sizes(study: StudyData, table: BacktestTable) -> Sequence[int | None]:
+def _sizes(study: BaseStudy, table: BacktestTable) -> Sequence[int | None]:
     """The numbers of sites; None is as many as the study's constraints allow."""
     sizes = sorted(set(table.sites)) or [study.settings.sites]
     count = len(study.candidates)
@@ -105,7 +99,7 @@ def _sizes(study: StudyData, table: BacktestTable) -> Sequence[int | None]:
     return sizes
 
 
-def _after_pilot(study: StudyData, pilot: Observations, split: float, run: Run) -> StudyData:
+def _after_pilot(study: BaseStudy, pilot: Observations, split: float, run: Run) -> BaseStudy:
     """The study as it would have been written at the time of the `split`."""
     when = study.calendar.text(split) if study.calendar else f"{split:g}"
     fit = careful_fit(study, pilot, f"the fit up to {when}", run.workers)
@@ -124,7 +118,7 @@ def _after_pilot(study: StudyData, pilot: Observations, split: float, run: Run) 
     )
 
 
-def _compared(study: StudyData, sizes: Sequence[int | None]) -> dict[str, Indices]:
+def _compared(study: BaseStudy, sizes: Sequence[int | None]) -> dict[str, Indices]:
     """The user's own designs, as far as the survey has their sites."""
     designs = {}
     for name, file in study.settings.compare.items():
@@ -139,16 +133,18 @@ def _compared(study: StudyData, sizes: Sequence[int | None]) -> dict[str, Indice
     return {f"{name} (yours)": design for name, design in designs.items()}
 
 
-def _choice(study: StudyData, size: int | None, run: Run) -> Choice:
+def _choice(study: BaseStudy, size: int | None, run: Run) -> CriterionChoice:
     """The plain choice of so many sites. A proof would add time, and nothing to a backtest."""
     changes = {"sites": size, "robust": False, "pilot": [], "prove": False}
-    return choice_of(replace(study, settings=study.settings.model_copy(update=changes)), {}, run)
+    choice = choice_of(replace(study, settings=study.settings.model_copy(update=changes)), {}, run)
+    assert isinstance(choice, CriterionChoice), "a kind with robust designs has a criterion"
+    return choice
 
 
-def _chosen(choice: Choice, pilot: Observations | None) -> Iterator[tuple[str, Indices]]:
+def _chosen(choice: CriterionChoice, pilot: Observations | None) -> Iterator[tuple[str, Indices]]:
     choice, best = choice.search()
     yield "optimal", best.indices
-    if not choice.exposed or choice.criterion.name == "DT":
+    if not choice.has_robust_form or choice.criterion.name == "DT":
         return
     pilots = {"robust": pilot} | ({} if pilot is None else {"robust, no pilot": None})
     for name, each in pilots.items():
@@ -157,7 +153,7 @@ def _chosen(choice: Choice, pilot: Observations | None) -> Iterator[tuple[str, I
 
 
 def _round(
-    choice: Choice,
+    choice: CriterionChoice,
     pilot: Observations | None,
     compared: Mapping[str, Indices],
     count: int,

@@ -1,36 +1,31 @@
 """The verb `delimit`."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from ...models.arrivals.hazards import Invasion
 from ...models.arrivals.refinement import resolved
-from ...models.arrivals.source import Posterior, posterior_of
-from ...models.interface import Visits
-from ...models.readers.observations import Observations
-from ...solvers.runtime.doubts import Cause
-from ...solvers.runtime.errors import InputError, collected_warnings, warn
-from ..outputs.detection.extent import Extent
-from ..outputs.plan import Plan
-from .design import searched
-from .settings.freedom import FreedomTable
-from .steps.choice import Choice
-from .steps.detection.boundary import BoundaryChoice, Ensemble, boundary_choice
-from .steps.detection.invasion import (
+from ...models.arrivals.source import SourcePosterior, posterior_of
+from ...models.io.sheets.observations import Observations
+from ...models.model import Visits
+from ...solvers.runtime.errors import Cause, InputError, collected_warnings, warn
+from ..kinds.common.observations import Data, observations_of
+from ..kinds.introduction.boundary import boundary_choice
+from ..kinds.introduction.invasion import (
     SOURCE_STREAM,
     invasion_of,
     on_cells_of,
     require_one_focus,
+    require_one_season,
     scenarios_of,
     with_ranges_drawn,
 )
-from .steps.detection.seasons import require_one_season
-from .steps.observations import Data, observations_of
-from .steps.opening import opened
-from .steps.plans import Decision, plan_study
-from .study_data import Run, StudyData, settings_of
+from ..kinds.study import BaseStudy, Run, settings_of
+from ..results.detection import Extent
+from ..results.plan import Plan
+from ..studyfile.schema import FreedomTable
+from .running import Stopwatch, opened, recorded
 
 # The extent is mapped from so many arrivals, so that each cell's chance is right to about 0.03.
 _MEMBERS = 300
@@ -44,8 +39,9 @@ _MOST_DRAWS = 1024
 _MOST_SCENARIOS = 2e7
 
 
-def delimit_study(study: StudyData, observations: Data, run: Run, sites: int | None) -> Plan:
+def delimit_study(study: BaseStudy, observations: Data, run: Run, sites: int | None) -> Plan:
     """The source and extent that the `observations` point to, and a plan for the next traps."""
+    clock = Stopwatch()
     study = opened(study, "delimit")
     document = study.document
     with collected_warnings() as doubts:
@@ -72,20 +68,20 @@ def delimit_study(study: StudyData, observations: Data, run: Run, sites: int | N
             study, posterior = _weighed(study, run, invasion, seen, rng)
         _warn_if_too_sure(study, posterior)
     visits = _next_round(study.visits, float(seen.visits.end.max()))
-    unused = {"chance": None, "refine": False, "effort_curve": False, "compare": {}}
+    unused = {"chance": None, "refine": False, "effort_curve": False}
     settings = settings.model_copy(update={"sites": sites, "draws": len(study.draws), **unused})
     study = replace(study, visits=visits, settings=settings, warnings=[*study.warnings, *doubts])
-    ensembles: list[Ensemble] = []
-
-    def decide(choice: Choice) -> Decision:
-        assert isinstance(choice, BoundaryChoice)
-        ensembles.append(choice.ensemble)
-        return searched(choice)
-
-    choose = partial(boundary_choice, invasion, posterior.thinned(_MEMBERS, rng))
-    plan = plan_study(study, run, decide, choose=choose)
+    with collected_warnings() as caveats:
+        prepared = study.kind.prepare(study, run)
+        choice = boundary_choice(invasion, posterior.thinned(_MEMBERS, rng), prepared, run)
+        clock.lap("sensitivities")
+        searched, best = choice.search()
+        clock.lap("search")
+        with document.at("design"):
+            plan = searched.with_rivals(searched.plan_of_best(best), best.indices, best)
+    plan = recorded(replace(plan, criterion="boundary"), prepared, caveats, clock)
     grid = invasion.model.population.landscape.grid
-    weight, infested, _ = ensembles[0]
+    weight, infested, _ = choice.ensemble
     extent = Extent(
         plan=plan,
         finds=seen.visits.sites.take(np.unique(seen.visits.site[seen.values > 0])),
@@ -101,8 +97,8 @@ def delimit_study(study: StudyData, observations: Data, run: Run, sites: int | N
 
 
 def _weighed(
-    study: StudyData, run: Run, invasion: Invasion, seen: Observations, rng: np.random.Generator
-) -> tuple[StudyData, Posterior]:
+    study: BaseStudy, run: Run, invasion: Invasion, seen: Observations, rng: np.random.Generator
+) -> tuple[BaseStudy, SourcePosterior]:
     """The study with as many draws as the finds need, unless it states them, and the posterior."""
     count = _FIRST_DRAWS
     while True:
@@ -135,7 +131,7 @@ def _next_round(planned: Visits, last: float) -> Visits:
     return replace(visits, start=visits.start + delay, end=visits.end + delay)
 
 
-def _warn_if_too_sure(study: StudyData, posterior: Posterior) -> None:
+def _warn_if_too_sure(study: BaseStudy, posterior: SourcePosterior) -> None:
     if not study.draws:
         warn(
             "the maps take your best guesses as true, and so are too sure; give the rates of "

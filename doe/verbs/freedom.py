@@ -5,19 +5,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...models.arrivals.freedom import freedom_after
-from ...models.readers.observations import Observations
+from ...models.arrivals.misses import freedom_after
+from ...models.io.sheets.observations import Observations
 from ...solvers.runtime.errors import InputError, collected_warnings, warn
-from ..outputs.detection.freedom import FreedomResult
-from .settings.freedom import FreedomTable
-from .steps.detection.invasion import setup_of, with_ranges_drawn
-from .steps.detection.seasons import seasons_of
-from .steps.observations import Data, observations_of
-from .steps.opening import opened
-from .study_data import Run, StudyData, settings_of
+from ..kinds.common.observations import Data, observations_of
+from ..kinds.introduction.invasion import seasons_of, setup_of, with_ranges_drawn
+from ..kinds.study import BaseStudy, Run, settings_of
+from ..results.freedom import FreedomResult
+from ..studyfile.schema import FreedomTable
+from .running import opened
 
 
-def freedom_of_study(study: StudyData, sheets: Sequence[Data], run: Run) -> FreedomResult:
+def freedom_of_study(study: BaseStudy, sheets: Sequence[Data], run: Run) -> FreedomResult:
     """The chance that the pest is absent, after these `sheets` of empty traps."""
     began = time.perf_counter()
     study = opened(study, "freedom")
@@ -50,7 +49,7 @@ def freedom_of_study(study: StudyData, sheets: Sequence[Data], run: Run) -> Free
     )
 
 
-def _empty_sheets(study: StudyData, sheets: Sequence[Data]) -> list[Observations]:
+def _empty_sheets(study: BaseStudy, sheets: Sequence[Data]) -> list[Observations]:
     if not sheets:
         raise InputError("expected a field sheet for each season")
     seen = []

@@ -7,32 +7,44 @@ from dataclasses import replace
 import numpy as np
 
 from ...models.fitting.bounds import bounds_of
-from ...models.fitting.forecast import forecast
+from ...models.fitting.prediction import forecast
 from ...models.fitting.result import Fit
-from ...models.identification.assessment import fits_held_out, fits_of, jackknife, means_in_sample
 from ...models.identification.engine import NOISE_BIAS
-from ...models.identification.galerkin import FEWEST_MAPS
-from ...models.identification.glm import require_covariates
-from ...models.identification.jackknife import JackknifeFit
-from ...models.identification.joint import JointFitError
-from ...models.identification.kriging import FEWEST_SITES, Variogram
-from ...models.identification.polish import started_from, under_scenario
-from ...models.identification.surveys import Outcome, Procedure, Surveys, carry_out, surveys_of
-from ...models.identification.terms import separated
+from ...models.identification.galerkin import FEWEST_MAPS, separated
+from ...models.identification.joint import JackknifeFit, JointFitError
+from ...models.identification.maps import FEWEST_SITES, Variogram
+from ...models.identification.rivals import require_covariates
+from ...models.identification.surveys import (
+    Procedure,
+    SurveyFit,
+    Surveys,
+    carry_out,
+    fits_held_out,
+    fits_of,
+    jackknife,
+    means_in_sample,
+    surveys_of,
+)
+from ...models.identification.varying import started_from, under_scenario
+from ...models.model import population_of
+from ...models.observation.survey import SurveyModel
 from ...models.parameters import Parameters
-from ...models.reaction_diffusion import ReactionDiffusion
-from ...models.survey import SurveyModel
-from ...solvers.runtime.doubts import Cause
-from ...solvers.runtime.errors import InputError, SolverError, collected_warnings, listed, warn
-from ..results.fit import FittedMap
-from .settings.fields import model_time
-from .settings.fits import ForecastTable
-from .settings.identification import IdentifyTable
-from .steps.identified import IdentifyResult, result_of
-from .steps.observations import Data, observations_of
-from .steps.opening import opened
-from .steps.resolution import warn_if_coarse
-from .study_data import StudyData, settings_of
+from ...models.populations.reaction_diffusion import ReactionDiffusion
+from ...solvers.runtime.errors import (
+    Cause,
+    InputError,
+    SolverError,
+    collected_warnings,
+    listed,
+    warn,
+)
+from ..kinds.common.observations import Data, observations_of
+from ..kinds.common.refinement import warn_if_coarse
+from ..kinds.study import BaseStudy, settings_of
+from ..report.maps import FittedMap
+from ..results.identification import IdentifyResult, result_of
+from ..studyfile.schema import ForecastTable, IdentifyTable, model_time
+from .running import opened
 
 _METHODS = {
     "none": "least squares of a POD-Galerkin model on kriged maps,",
@@ -43,7 +55,7 @@ _METHODS = {
 _POOR_FIT = 50
 
 
-def identify_study(study: StudyData, observations: Data) -> IdentifyResult:
+def identify_study(study: BaseStudy, observations: Data) -> IdentifyResult:
     """The study's rates of movement and growth, from these surveys of the whole region."""
     began = time.perf_counter()
     study = opened(study, "identify")
@@ -124,9 +136,9 @@ def identify_study(study: StudyData, observations: Data) -> IdentifyResult:
     )
 
 
-def _identifiable(study: StudyData) -> tuple[SurveyModel, ReactionDiffusion]:
+def _identifiable(study: BaseStudy) -> tuple[SurveyModel, ReactionDiffusion]:
     model = study.model
-    population = getattr(study.model, "population", None)
+    population = population_of(study.model)
     if study.document.label("random_effects"):
         with study.document.at("random_effects"):
             raise InputError("`identify` cannot allow for these effects; use `fieldplan fit`")
@@ -146,7 +158,7 @@ def _identifiable(study: StudyData) -> tuple[SurveyModel, ReactionDiffusion]:
 
 
 def _require_surveys(
-    study: StudyData, surveys: Surveys, future: Sequence[float], name: str
+    study: BaseStudy, surveys: Surveys, future: Sequence[float], name: str
 ) -> None:
     times, counts = np.unique(surveys.time, return_counts=True)
     if len(times) < FEWEST_MAPS:
@@ -171,7 +183,7 @@ def _refitted(
     model: SurveyModel,
     parameters: Parameters,
     surveys: Surveys,
-    outcome: Outcome,
+    outcome: SurveyFit,
 ) -> Fit:
     """The outcome's estimates, with standard errors from repeating its steps."""
     covariance, freedom = jackknife(procedure, model, parameters, surveys, outcome)
@@ -192,7 +204,7 @@ def _refitted(
 
 
 def _forecasts(
-    outcome: Outcome, fit: Fit, times: Sequence[float], table: IdentifyTable
+    outcome: SurveyFit, fit: Fit, times: Sequence[float], table: IdentifyTable
 ) -> list[FittedMap]:
     """The full model run on from the last kriged map, as things are and under the scenario."""
     fit = replace(fit, covariance=np.nan_to_num(fit.covariance))  # a bound holds a rate still

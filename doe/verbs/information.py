@@ -1,15 +1,15 @@
 """The verb `information`."""
 
 from ...solvers.runtime.errors import warn
-from ..information.matrices import Information
-from .steps.competition import in_groups
-from .steps.information import information_of
-from .steps.opening import opened
-from .steps.traps_set import competes
-from .study_data import Run, StudyData
+from ..criteria.information import Information
+from ..kinds.choice.sites import in_groups
+from ..kinds.common.information import information_of
+from ..kinds.common.removal import competes
+from ..kinds.study import BaseStudy, Run
+from .running import opened
 
 
-def study_information(study: StudyData, run: Run) -> Information:
+def study_information(study: BaseStudy, run: Run) -> Information:
     """What each candidate would tell under each of the study's draws."""
     study = opened(study, "information")
     if competes(study):

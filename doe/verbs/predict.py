@@ -5,28 +5,28 @@ import time
 from dataclasses import replace
 from typing import cast
 
+from ...models.fitting.prediction import outlook_of, unseen
 from ...models.fitting.result import DATE, SITE, Fit
-from ...models.interface import Visits
-from ...models.mixed.prediction import outlook_of, unseen
-from ...models.readers.memory import held
-from ...models.readers.observations import Observations
-from ...models.readers.periods import TIME_COLUMNS
-from ...models.readers.table import read_table
-from ...models.sites import Sites
+from ...models.io.files import PathLike
+from ...models.io.frames import held
+from ...models.io.sheets.observations import Observations
+from ...models.io.sheets.periods import TIME_COLUMNS
+from ...models.io.tables.table import read_table
+from ...models.model import Visits
+from ...models.space.sites import Sites
 from ...solvers.grid import Floats
-from ...solvers.runtime.doubts import Cause, has_cause
-from ...solvers.runtime.errors import InputError, collected_warnings, listed, warn
-from ..outputs.fitted import FitResult
-from ..outputs.predicted import PredictResult
-from ..outputs.reading import file_in
-from ..outputs.saved_fit import read_fit
-from ..outputs.simulated import Simulation
-from .settings.source import PathLike, file_hashes
-from .steps.inference import require_same_formulas
-from .steps.observations import Data, read_sheet
-from .steps.opening import opened, require_predictions
-from .steps.traps_set import competes, with_traps_set
-from .study_data import StudyData
+from ...solvers.runtime.errors import Cause, InputError, collected_warnings, has_cause, listed, warn
+from ..kinds.common.inference import require_same_formulas
+from ..kinds.common.observations import Data, read_sheet
+from ..kinds.common.removal import competes, with_traps_set
+from ..kinds.study import BaseStudy, effects_of, require_predictions
+from ..results.files import file_in
+from ..results.fit import FitResult
+from ..results.fit_file import read_fit
+from ..results.prediction import PredictResult
+from ..results.simulation import Simulation
+from ..studyfile.document import file_hashes
+from .running import opened
 
 # What each doubt about a fit means for its predictions.
 _INHERITED = {
@@ -48,7 +48,7 @@ _ALL_SET = (
 
 
 def predict_study(
-    study: StudyData, fit: PathLike | Fit | FitResult, where: "Data | Visits | Sites | None" = None
+    study: BaseStudy, fit: PathLike | Fit | FitResult, where: "Data | Visits | Sites | None" = None
 ) -> PredictResult:
     """What a `fit` of the study predicts `where` asked; by default at every planned visit."""
     began = time.perf_counter()
@@ -80,7 +80,7 @@ def predict_study(
 
 
 def _visits_of(
-    study: StudyData, where: "Data | Visits | Sites | None"
+    study: BaseStudy, where: "Data | Visits | Sites | None"
 ) -> tuple[Visits, Floats | None]:
     """The visits to predict, and any values that come with them."""
     if isinstance(where := held(where), str | os.PathLike):
@@ -100,7 +100,7 @@ def _visits_of(
     return visits, None
 
 
-def _fit_of(study: StudyData, source: PathLike | Fit | FitResult, visits: Visits) -> Fit:
+def _fit_of(study: BaseStudy, source: PathLike | Fit | FitResult, visits: Visits) -> Fit:
     """The fit, once it is seen to be of this study, with the study's effects if it has none."""
     if isinstance(source, Fit | FitResult):
         fit = source if isinstance(source, Fit) else source.fit
@@ -126,7 +126,7 @@ def _fit_of(study: StudyData, source: PathLike | Fit | FitResult, visits: Visits
     if competes(study) and fit.removals is None:
         warn("the fit names no traps that removed their catch, so none counts as taken before.")
     fit = replace(fit, known={**known, **fit.known})
-    effects = getattr(study.inference, "effects", None)
+    effects = effects_of(study)
     if fit.effects is not None and fit.effects.effects != effects:
         raise InputError(
             f"the fit has {fit.effects.effects.words} with settings that are not the study's; "

@@ -8,17 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from ...models.finite_volumes import state_names
 from ...models.fitting.result import Fit
+from ...models.model import population_of
+from ...models.populations.finite_volumes import state_names
 from ...solvers.runtime.errors import InputError, collected_warnings, warn
-from ..outputs.previewed import PreviewResult
-from ..results.fit import FittedMap
-from .steps.detection.invasion import with_likeliest_arrival
-from .steps.forecasts import density_maps, state_maps
-from .steps.inference import inference_of
-from .steps.opening import opened
-from .steps.traps_set import competes
-from .study_data import StudyData
+from ..kinds.common.inference import inference_of
+from ..kinds.common.maps import density_maps, state_maps
+from ..kinds.common.removal import competes
+from ..kinds.introduction.invasion import with_likeliest_arrival
+from ..kinds.study import BaseStudy
+from ..report.maps import FittedMap
+from ..results.preview import PreviewResult
+from .running import opened
 
 _MAPS = 4  # for each state
 # More candidates than this are thinned at random, since correlated ones cost as their cube.
@@ -30,7 +31,7 @@ _ALL_SET = (
 )
 
 
-def preview_study(study: StudyData) -> PreviewResult:
+def preview_study(study: BaseStudy) -> PreviewResult:
     """What was read and what the model does, as far as each can be worked out."""
     began = time.perf_counter()
     study = opened(study, "preview")
@@ -77,9 +78,9 @@ def _or_warning(loss: str) -> Iterator[None]:
         warn(f"{loss}: {error}")
 
 
-def _population(study: StudyData) -> list[FittedMap]:
+def _population(study: BaseStudy) -> list[FittedMap]:
     """Each state from the start to the last planned visit, with no trap set."""
-    if (population := getattr(study.model, "population", None)) is None:
+    if (population := population_of(study.model)) is None:
         return []
     planned = getattr(study.model, "observation", {})
     samplers = planned.values() if isinstance(planned, dict) else [planned]
@@ -94,7 +95,7 @@ def _population(study: StudyData) -> list[FittedMap]:
     return [replace(each, label=label) for each, label in zip(maps, labels, strict=False)]
 
 
-def _errors(study: StudyData) -> dict[str, Any]:
+def _errors(study: BaseStudy) -> dict[str, Any]:
     """The standard errors from a survey of every candidate, or of many."""
     inference = inference_of(study)
     visits = study.visits

@@ -1,14 +1,14 @@
 """The verb `simulate`."""
 
-from ..outputs.plan import Plan
-from ..outputs.simulated import Simulation
-from .settings.source import PathLike
-from .steps.designs import designed
-from .steps.opening import opened
-from .study_data import StudyData
+from ...models.io.files import PathLike
+from ..kinds.common.designs import designed
+from ..kinds.study import BaseStudy
+from ..results.plan import Plan
+from ..results.simulation import Simulation
+from .running import opened
 
 
-def simulate_study(study: StudyData, design: PathLike | Plan, seed: int) -> Simulation:
+def simulate_study(study: BaseStudy, design: PathLike | Plan, seed: int) -> Simulation:
     """The design's field sheet, filled in at random at the study's best guess."""
     study = opened(study, "simulate")
     visits, _ = designed(study, design)

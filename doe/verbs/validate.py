@@ -1,38 +1,88 @@
-"""The verb `validate`."""
+"""Which observations to hold out: the later times, or each block of the map in turn."""
 
 import time
 from collections.abc import Mapping, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from ...models.families import Binomial
-from ...models.fitting.patterns import TIME, covariates_of
+from ...models.fitting.baselines import Scored, SimpleForecasts
+from ...models.fitting.prediction import outlook_of
+from ...models.fitting.residuals import TIME, covariates_of
 from ...models.fitting.result import Fit
-from ...models.groupings import site_numbers
-from ...models.mixed.prediction import outlook_of
-from ...models.readers.observations import Observations
-from ...models.simple_forecasts import Scored, SimpleForecasts
-from ...solvers.expression import evaluate
-from ...solvers.formula import parse
-from ...solvers.grid import Flags, Floats
+from ...models.io.sheets.observations import Observations
+from ...models.model import Visits
+from ...models.observation.families import Binomial
+from ...models.observation.random_effects import site_numbers
+from ...solvers.formulas.expression import evaluate
+from ...solvers.formulas.parser import parse
+from ...solvers.grid import Flags, Floats, Indices
 from ...solvers.runtime.errors import InputError, collected_warnings
-from ..outputs.validated import ValidationResult
-from ..results.validation import MODEL, Skill
-from .settings.fits import FitTable
-from .settings.validation import ValidateTable
-from .steps.hold_outs import HoldOuts, hold_outs
-from .steps.observations import Data, observations_of
-from .steps.opening import opened, require_predictions
-from .steps.past_survey import rows_of
-from .steps.refinement import on_cells_of
-from .steps.refits import careful_fit
-from .steps.traps_set import with_traps_set
-from .study_data import StudyData, settings_of
+from ..kinds.common.observations import Data, observations_of
+from ..kinds.common.refinement import on_cells_of
+from ..kinds.common.removal import with_traps_set
+from ..kinds.study import BaseStudy, require_predictions, settings_of
+from ..results.validation import MODEL, Skill, ValidationResult
+from ..studyfile.schema import FitTable, ValidateTable, model_time
+from .past_survey import careful_fit, rows_of
+from .running import opened
+
+# By default this share of the times is held out, if the sites were visited often enough.
+_LATE_SHARE = 0.25
+_FEWEST_VISITS = 3
+_BLOCKS = 5
+
+
+class HoldOuts(NamedTuple):
+    """The rows that each of the `folds` holds out, whether by time, and that in words."""
+
+    folds: list[Flags]
+    by_time: bool
+    method: str
+
+
+def hold_outs(study: BaseStudy, visits: Visits, table: ValidateTable) -> HoldOuts:
+    """The folds that the `table` asks for; by default later times, if the sites were revisited."""
+    if table.split is not None and table.blocks is not None:
+        raise InputError("expected either `split` or `blocks`")
+    times = np.unique(visits.end)
+    occasions = len(np.unique(visits.site + 1j * visits.end)) / len(np.unique(visits.site))
+    if table.blocks is None and (table.split is not None or occasions >= _FEWEST_VISITS):
+        if table.split is None:
+            split = float(times[-1 - int(np.ceil(_LATE_SHARE * len(times)))])
+        else:
+            split = float(model_time(table.split, study.calendar))
+        if not times[0] <= split < times[-1]:
+            raise InputError(
+                f"the split at {split:g} must leave observations on both sides; they run from "
+                f"{times[0]:g} to {times[-1]:g}"
+            )
+        when = study.calendar.text(split) if study.calendar else f"time {split:.12g}"
+        method = f"The model was fitted up to {when}, and forecast the later visits"
+        return HoldOuts([visits.end > split], True, method)
+    count = table.blocks or _BLOCKS
+    places, place = np.unique(visits.sites.xy[visits.site], axis=0, return_inverse=True)
+    if len(places) < count:
+        raise InputError(f"{count} blocks need as many sites; found {len(places)}")
+    folds = [np.isin(place.ravel(), block) for block in _cut(places, np.arange(len(places)), count)]
+    return HoldOuts(folds, False, f"Each of {count} blocks of the map was forecast from the others")
+
+
+def _cut(xy: Floats, members: Indices, count: int) -> list[Indices]:
+    """Compact blocks with as many places each, by repeated cuts across the longer side."""
+    if count == 1:
+        return [members]
+    along = xy[members, np.ptp(xy[members], axis=0).argmax()]
+    half = count // 2
+    first, rest = np.split(
+        members[np.argsort(along, kind="stable")], [len(members) * half // count]
+    )
+    return _cut(xy, first, half) + _cut(xy, rest, count - half)
 
 
 def validate_study(
-    study: StudyData, observations: Data, changes: Mapping[str, object], workers: int | None = None
+    study: BaseStudy, observations: Data, changes: Mapping[str, object], workers: int | None = None
 ) -> ValidationResult:
     """Fit a part of the observations and score the rest. `changes` replace `[validate]`'s folds."""
     began = time.perf_counter()
@@ -86,7 +136,7 @@ def validate_study(
 
 
 def _terms(
-    study: StudyData, seen: Observations, formulas: Sequence[str] | None
+    study: BaseStudy, seen: Observations, formulas: Sequence[str] | None
 ) -> dict[str, Floats]:
     """The rival regression's terms: as given, or every covariate, with a term for each class."""
     columns = covariates_of(study.model, seen.visits)
@@ -115,7 +165,7 @@ def _terms(
 
 
 def _forecasts(
-    study: StudyData,
+    study: BaseStudy,
     seen: Observations,
     parts: HoldOuts,
     fits: Sequence[Fit],

@@ -18,16 +18,15 @@ import numpy as np
 
 from ...solvers.grid import Floats, Indices, totals
 from ...solvers.runtime.errors import SolverError
-from ...solvers.uniformisation import Front, Source, Stencil
-from ..discs import hidden_resistance, is_small
-from ..finite_volumes import state_names
-from ..interface import Values, Visits
-from ..sampling import cell_weights
-from ..survey import samplers_of
-from .adjoint import Adjoint, Terms
+from ...solvers.stepping.uniformisation import Front, Source, Stencil
+from ..model import Visits
+from ..observation.families import Values
+from ..observation.survey import samplers_of
+from ..populations.finite_volumes import state_names
+from ..space.footprints import cell_weights, hidden_resistance, is_small
+from .adjoint import Adjoint, LinearTerms, TrapReadings
 from .hazards import Invasion, adjoint_of
 from .introduction import rate_map
-from .readings import Readings
 
 # Breeding is split off from movement, in steps with no more than so many births to an individual.
 BIRTHS_A_STEP = 0.1
@@ -82,7 +81,7 @@ def catch_shares(invasion: Invasion, adjoint: Adjoint, visits: Visits) -> Floats
     ]
     if not samplers or min(grid.shape) == 1:
         return shares
-    readings = Readings(model, adjoint.values, visits)
+    readings = TrapReadings(model, adjoint.values, visits)
     diffusion = cell_weights(visits.sites, landscape) @ adjoint.diffusion().reshape(-1, grid.size).T
     for rows, radius in samplers:
         resistance = hidden_resistance(visits.sites, grid, radius)
@@ -106,7 +105,7 @@ class Branching:
         self.founders = introduction.founders(values)
         self.state = state_names(population).index(introduction.state)
         self.adjoint = adjoint = adjoint_of(invasion, values, visits)
-        self.readings = Readings(invasion.model, values, visits)
+        self.readings = TrapReadings(invasion.model, values, visits)
         self.shares = catch_shares(invasion, adjoint, visits) / population.landscape.grid.cell_area
         mortality = rate_map(introduction.mortality, population, values)
         self.births = [
@@ -127,7 +126,7 @@ class Branching:
         # The logarithm keeps the digits of a tiny chance, of which very many founders make much.
         return np.exp(whole * np.log1p(-caught.clip(max=1 - 1e-16))) * (1 - part * caught)
 
-    def _caught(self, terms: Terms, arrivals: Sequence[float]) -> Floats:
+    def _caught(self, terms: LinearTerms, arrivals: Sequence[float]) -> Floats:
         """v in each cell, at the time of each of the `arrivals`."""
         adjoint = self.adjoint
         front = Front(adjoint.shape, 0.0)

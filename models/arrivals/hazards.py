@@ -14,13 +14,12 @@ from scipy.sparse import csr_array
 from ...solvers.grid import Floats, Indices, totals
 from ...solvers.runtime.errors import SolverError
 from ...solvers.runtime.parallel import run_each
-from ..families import Family
-from ..finite_volumes import FiniteVolumes, state_names
-from ..interface import Values, Visits
-from ..survey import SurveyModel
-from .adjoint import Adjoint, Terms
+from ..model import Visits
+from ..observation.families import Family, Values
+from ..observation.survey import SurveyModel
+from ..populations.finite_volumes import FiniteVolumes, state_names
+from .adjoint import Adjoint, LinearTerms, TrapReadings, has_adjoint
 from .introduction import Introduction, Scenarios
-from .readings import Readings, has_adjoint
 
 # A catch is then certain to every digit, and sums of hazards lose none when one is taken away.
 CERTAIN = 50.0
@@ -163,13 +162,13 @@ class _Backward:
         self.times = introduction.times
         self.state = state_names(population).index(introduction.state)
         self.density = introduction.founders(self.values) / grid.cell_area
-        self.readings = Readings(invasion.model, self.values, visits)
+        self.readings = TrapReadings(invasion.model, self.values, visits)
         self.adjoint = adjoint_of(invasion, self.values, visits)
         scenario_at = np.full((len(self.times), grid.size), -1, np.int32)
         scenario_at[scenarios.moment, scenarios.cell] = np.arange(len(scenarios))
         self.scenario_at = scenario_at.reshape(-1, *grid.shape)
 
-    def _read(self, terms: Terms, error: float) -> Entries:
+    def _read(self, terms: LinearTerms, error: float) -> Entries:
         """The scenarios in which the sum of the `terms` is not zero, and the sum in each."""
         if not (np.isfinite(terms.amounts) & (terms.amounts >= 0)).all():
             raise SolverError("the mean must be a finite number, and not negative")

@@ -14,23 +14,24 @@ import numpy as np
 from scipy.sparse import csr_array, eye_array
 from scipy.special import exprel
 
-from ...solvers.expression import ZERO, Node, evaluate, symbol
-from ...solvers.formula import parse
+from ...solvers.formulas.expression import ZERO, Node, evaluate, symbol
+from ...solvers.formulas.parser import parse
 from ...solvers.grid import Floats, Indices
 from ...solvers.runtime.compilation import compiled
 from ...solvers.runtime.errors import SolverError
 from ...solvers.runtime.parallel import run_each
-from ...solvers.transport import SIDES
-from ..coefficients import ByClass, map_values
-from ..community import Community
-from ..discs import trap_weights
-from ..equations import Equations, away_from_zero
-from ..finite_volumes import FiniteVolumes
-from ..fitting.regridding import moving_population
-from ..interface import Population, Probes, Values, Visits
-from ..landscape import Landscape
-from ..start import Release
-from ..survey import SurveyModel, samplers_of
+from ...solvers.stepping.transport import SIDES
+from ..fitting.refinement import moving_population
+from ..model import Population, Probes, Visits
+from ..observation.families import Values
+from ..observation.survey import SurveyModel, samplers_of
+from ..populations.coefficients import ByClass, map_values
+from ..populations.equations import Equations, away_from_zero
+from ..populations.events import Release
+from ..populations.finite_volumes import FiniteVolumes
+from ..populations.reaction_diffusion import Community
+from ..space.footprints import trap_weights
+from ..space.landscape import Landscape
 from .adjoint import Adjoint
 from .founders import BIRTHS_A_STEP, MOST_STEPS, after_event, catch_shares, life_of
 from .hazards import Invasion

@@ -5,23 +5,27 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array
 
-from ...solvers.expression import evaluate, substitute
-from ...solvers.formula import parse
-from ...solvers.grid import Floats, Indices, totals
+from ...solvers.formulas.expression import evaluate, substitute
+from ...solvers.formulas.parser import parse
+from ...solvers.grid import Flags, Floats, Indices, totals
 from ...solvers.runtime.errors import InputError, located
-from ..coefficients import (
+from ..limits import require_memory
+from ..model import Population, Probes
+from ..observation.families import Values
+from ..observation.survey import SurveyModel
+from ..populations.coefficients import (
     Formula,
     class_definitions,
+    class_tables,
     field_with_derivatives,
     map_values,
     require_everywhere,
 )
-from ..community import Community
-from ..interface import Population, Values
-from ..limits import require_memory
-from ..start import Release
-from ..survey import SurveyModel
+from ..populations.events import Release
+from ..populations.finite_volumes import state_names
+from ..populations.reaction_diffusion import Community
 
 # A draw's sampling error needs so many arrivals to be measured.
 _FEWEST_SAMPLED = 2
@@ -83,7 +87,7 @@ def with_releases(population: Any, releases: Mapping[str, Sequence[Release]]) ->
 def rate_map(formula: Formula, population: Population, values: Values) -> Floats:
     """A `formula` in the layers and parameters, which may be negative nowhere; 0 outside."""
     landscape = population.landscape
-    by_class = getattr(population, "by_class", {})
+    by_class = class_tables(population)
     known = {**values, **map_values(landscape, population.start_time)}
     root = substitute(parse(formula, {*known, *by_class}), class_definitions(by_class, landscape))
     cells = field_with_derivatives(root, landscape, known)[0]
@@ -173,3 +177,29 @@ def sample_of(
     rng = np.random.default_rng(seed)
     each = max(_FEWEST_SAMPLED, -(-count // len(every)))
     return [scenarios.sample(each, rng, even=even) for scenarios in every]
+
+
+# Without a threshold, the infested cells are the fewest that hold this share of the population.
+HELD_SHARE = 0.99
+# Densities this close are tied, as those of cells that mirror each other are.
+_TIE = 1e-9
+
+
+def infested_cells(
+    introduction: Introduction, population: Population, values: Values, times: Sequence[float]
+) -> Flags:
+    """Whether each cell (columns) is infested with the arriving state at each of the `times`."""
+    cells = population.landscape.grid.size
+    states = state_names(population)
+    own = np.arange(cells) + cells * states.index(introduction.state)
+    weights = csr_array((np.ones(cells), own, np.arange(cells + 1)), (cells, cells * len(states)))
+    when = np.repeat(np.asarray(times, float), cells)
+    probes = Probes(weights, np.tile(np.arange(cells), len(times)), when, when)
+    density = population.read(values, probes)[:, 0].reshape(len(times), cells).clip(0)
+    density *= population.landscape.inside.ravel()
+    if introduction.infested is not None:
+        return density >= introduction.infested
+    falling = -np.sort(-density, axis=1)
+    held = falling.cumsum(axis=1)
+    last = (held >= HELD_SHARE * held[:, -1:]).argmax(axis=1)
+    return (density > 0) & (density >= (1 - _TIE) * falling[np.arange(len(times)), last, None])

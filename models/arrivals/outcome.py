@@ -10,15 +10,15 @@ import numpy as np
 
 from ...solvers.grid import Floats, Indices
 from ...solvers.runtime.errors import InputError
-from ..interface import Values, Visits
-from ..survey import SurveyModel
-from .extent import infested_cells
+from ..model import Visits
+from ..observation.families import Values
+from ..observation.survey import SurveyModel
 from .hazards import Invasion
-from .introduction import Scenarios
+from .introduction import Scenarios, infested_cells
 from .misses import Misses
 
 
-class Estimate(NamedTuple):
+class SampledMean(NamedTuple):
     """A `value`, and the standard `error` that comes of sampling arrivals; 0 if it is exact."""
 
     value: float
@@ -44,10 +44,10 @@ class Outcome:
         For each cell, the chance that it arrives there, among the same scenarios.
     """
 
-    chance: Estimate
+    chance: SampledMean
     by_round: Floats
-    delay: Estimate | None
-    area: Estimate | None
+    delay: SampledMean | None
+    area: SampledMean | None
     missed: Floats
     risk: Floats
 
@@ -99,7 +99,7 @@ class Judge:
     def _areas(self) -> list[Floats]:
         return [areas_of(self.misses.invasion, each, self.rounds) for each in self.misses.draws]
 
-    def chances(self, designs: Sequence[Indices]) -> list[Estimate]:
+    def chances(self, designs: Sequence[Indices]) -> list[SampledMean]:
         """Each design's chance of at least one catch."""
         tallies = [_Tally(self.misses.invasion, len(self.misses.draws)) for _ in designs]
         for scenarios, missed in zip(self.misses.draws, self.misses.of(designs), strict=True):
@@ -130,7 +130,7 @@ class _Tally:
         self.shape = invasion.model.population.landscape.grid.shape
         self.draws = draws
         self.by_round: list[Floats] = []
-        self.estimates: list[list[Estimate]] = []
+        self.estimates: list[list[SampledMean]] = []
         self.missed = np.zeros(self.shape)
         self.risk = np.zeros(self.shape)
 
@@ -140,7 +140,7 @@ class _Tally:
         self.by_round.append(1 - (unseen @ weight) ** self.foci)
         miss = _mean(scenarios, unseen[-1])
         slope = self.foci * miss.value ** (self.foci - 1)
-        estimates = [Estimate(self.by_round[-1][-1], slope * miss.error)]
+        estimates = [SampledMean(self.by_round[-1][-1], slope * miss.error)]
         for loss in losses if self.foci == 1 else ():
             estimates.append(_mean(scenarios, loss[0] + (np.diff(loss, axis=0) * unseen).sum(0)))
         self.estimates.append(estimates)
@@ -151,15 +151,15 @@ class _Tally:
         """The mean over the draws."""
         values, errors = np.transpose(self.estimates)
         pooled = zip(values.mean(axis=1), np.linalg.norm(errors, axis=1) / self.draws, strict=True)
-        chance, *losses = (Estimate(max(0.0, float(v)), float(e)) for v, e in pooled)
+        chance, *losses = (SampledMean(max(0.0, float(v)), float(e)) for v, e in pooled)
         delay, area = [*losses, None, None][:2]
         by_round = np.mean(self.by_round, axis=0).clip(0)
         return Outcome(chance, by_round, delay, area, self.missed, self.risk)
 
 
-def _mean(scenarios: Scenarios, values: Floats) -> Estimate:
+def _mean(scenarios: Scenarios, values: Floats) -> SampledMean:
     mean = float(scenarios.weight @ values)
     if not scenarios.sampled:
-        return Estimate(mean, 0.0)
+        return SampledMean(mean, 0.0)
     variance = scenarios.weight @ (values - mean) ** 2
-    return Estimate(mean, float(np.sqrt(variance / (scenarios.sampled - 1))))
+    return SampledMean(mean, float(np.sqrt(variance / (scenarios.sampled - 1))))

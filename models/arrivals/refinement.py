@@ -7,20 +7,21 @@ from typing import NamedTuple, cast
 import numpy as np
 from scipy import ndimage, optimize
 
-from ...solvers.expression import ZERO
+from ...solvers.formulas.expression import ZERO
 from ...solvers.grid import Floats
 from ...solvers.runtime.errors import InputError
-from ..coefficients import field_with_derivatives, map_values
-from ..finite_volumes import FiniteVolumes, state_names
-from ..fitting.regridding import cell_size_of, moving_population, on_landscape
-from ..interface import Values, Visits
-from ..observation import Observation
-from ..sampling import cell_weights
-from ..survey import Sampler, SurveyModel, samplers_of
+from ..fitting.refinement import cell_size_of, moving_population, on_landscape
+from ..model import Visits
+from ..observation.families import Values
+from ..observation.samplers import Observation
+from ..observation.survey import Sampler, SurveyModel, samplers_of
+from ..populations.coefficients import field_with_derivatives, map_values
+from ..populations.finite_volumes import FiniteVolumes, state_names
+from ..space.footprints import cell_weights
+from .adjoint import TrapReadings
 from .hazards import Invasion, hazards_in
 from .introduction import Scenarios, every_scenario, sampled_rows
 from .misses import Method, Misses, on_halved_cells
-from .readings import Readings
 
 # The distance that individuals spread must span so many cells.
 _CELLS_A_SPREAD = 3
@@ -106,7 +107,7 @@ def _area_counted(model: SurveyModel, values: Values, sampler: Sampler) -> float
     visits = visits.take((visits.start == visits.end) & visits.sites.is_trap[visits.site])
     if not len(visits) or len(sampler.rate.names & set(state_names(model.population))) > 1:
         return 0.0
-    readings = Readings(model, values, visits)
+    readings = TrapReadings(model, values, visits)
     means = [
         readings.mean(row, np.array([_LOW_DENSITY * readings.terms(np.array([row])).size]))
         for row in range(0, len(visits), 1 + len(visits) // _PROBED)

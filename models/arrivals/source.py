@@ -8,7 +8,7 @@ from scipy import ndimage, special
 
 from ...solvers.grid import Floats
 from ...solvers.runtime.errors import InputError
-from ..interface import Visits
+from ..model import Visits
 from .hazards import Invasion
 from .introduction import Scenarios, sampled_rows
 
@@ -21,7 +21,7 @@ _FLATTENING = 0.7
 
 
 @dataclass(frozen=True, eq=False)
-class Posterior:
+class SourcePosterior:
     """The scenarios of each of the `draws`, whose weights add up to 1 over them all."""
 
     draws: Sequence[Scenarios]
@@ -45,11 +45,11 @@ class Posterior:
         """The chance that it arrived at each of `count` times."""
         return np.sum([np.bincount(each.moment, each.weight, count) for each in self.draws], axis=0)
 
-    def thinned(self, count: int, rng: np.random.Generator) -> "Posterior":
+    def thinned(self, count: int, rng: np.random.Generator) -> "SourcePosterior":
         """An even sample of so many arrivals."""
         weights = np.concatenate([each.weight for each in self.draws])
         picked = _by_draw(self.draws, *sampled_rows(weights, count, rng, even=True), count)
-        return Posterior([each for each in picked if len(each)])
+        return SourcePosterior([each for each in picked if len(each)])
 
 
 def effective_size(weights: Floats) -> float:
@@ -63,7 +63,7 @@ def posterior_of(
     visits: Visits,
     observed: Floats,
     rng: np.random.Generator,
-) -> Posterior:
+) -> SourcePosterior:
     """`every` scenario, weighed by the chance of what was `observed` at the `visits`.
 
     Without an adjoint, and with too many scenarios to solve, it is an importance sample of them.
@@ -102,9 +102,9 @@ def _log_likelihoods(
     return logs
 
 
-def _weighed(draws: Sequence[Scenarios], logs: Floats) -> Posterior:
+def _weighed(draws: Sequence[Scenarios], logs: Floats) -> SourcePosterior:
     weights = special.softmax(np.log(np.concatenate([each.weight for each in draws])) + logs)
-    return Posterior(_by_draw(draws, np.arange(len(weights)), weights, draws[0].sampled))
+    return SourcePosterior(_by_draw(draws, np.arange(len(weights)), weights, draws[0].sampled))
 
 
 def _by_draw(

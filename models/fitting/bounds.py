@@ -6,29 +6,29 @@ several parameters together are left to the model, which refuses such values to 
 """
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from ...solvers.expression import ZERO, Node, evaluate, in_order, number, substitute
-from ...solvers.formula import parse
+from ...solvers.formulas.expression import ZERO, Node, evaluate, in_order, number, substitute
+from ...solvers.formulas.parser import parse
 from ...solvers.runtime.errors import InputError, did_you_mean
-from ..coefficients import Formula, class_definitions
-from ..covariates import factor_definitions
-from ..dispersal.movement import LAWS
-from ..dispersal.particle_survey import ParticleSurvey
-from ..dispersal.population import Dispersal
-from ..finite_volumes import FiniteVolumes, state_names
-from ..interface import Model
-from ..landscape import Landscape, LayerSeries
-from ..observation import Observation
+from ..model import Model
+from ..observation.covariates import factor_definitions
+from ..observation.families import ZeroInflated
+from ..observation.repeat_visits import RepeatFamily
+from ..observation.samplers import Observation
+from ..observation.survey import SurveyModel
 from ..parameters import Parameter, Parameters, best_guess
-from ..repeat_visits import RepeatFamily
-from ..start import Release
-from ..survey import SurveyModel
-from ..zero_inflation import ZeroInflated
+from ..populations.coefficients import Formula, class_definitions, class_tables
+from ..populations.dispersal import Dispersal
+from ..populations.events import Release
+from ..populations.finite_volumes import FiniteVolumes, state_names
+from ..populations.movement import LAWS
+from ..space.landscape import Landscape, LayerSeries
 
 Bounds = Literal["ranges", "signs", "none"] | Mapping[str, Sequence[float]] | None
 Span = tuple[float, float]
@@ -39,8 +39,6 @@ POSITIVE = (0.0, math.inf)
 CHANCE = (0.0, 1.0)
 # A family's probability cannot be worked out where every trap fails.
 _SHARE_OF_ZEROS = (0.0, 0.999)
-# At 2 itself one long jump would settle a stable law's index, so it has no derivative there.
-_STABLE_INDEX = (0.5, 1.999)
 
 
 class Role(NamedTuple):
@@ -48,6 +46,14 @@ class Role(NamedTuple):
 
     formula: Node | Formula
     span: Span = ANY
+
+
+class HasRoles(ABC):
+    """A model that is no `SurveyModel`, and says itself what its formulas stand for."""
+
+    @abstractmethod
+    def roles(self) -> Iterator[Role]:
+        """Each of its formulas, with the values that it may take."""
 
 
 def bounds_of(
@@ -88,8 +94,8 @@ def bounds_of(
 
 
 def _domains_in(model: Model | None, parameters: Parameters) -> dict[str, Span]:
-    if isinstance(model, ParticleSurvey):
-        return domains(list(_particle_roles(model)), parameters)
+    if isinstance(model, HasRoles):
+        return domains(list(model.roles()), parameters)
     if not isinstance(model, SurveyModel):
         return {}
     population = model.population
@@ -147,7 +153,7 @@ def _release_roles(releases: Sequence[Release], landscape: Landscape) -> Iterato
 
 def _observation_roles(model: SurveyModel, parameters: Parameters) -> Iterator[Role]:
     population = model.population
-    classes = class_definitions(getattr(population, "by_class", {}), population.landscape)
+    classes = class_definitions(class_tables(population), population.landscape)
     for each in _samplers(model):
         definitions = factor_definitions(each.covariates)
         for formula, span in _sampler_roles(each, parameters):
@@ -179,18 +185,6 @@ def factor_of_detection(formula: Formula, parameters: Parameters) -> Role:
     ranged = [each for each in named if isinstance(each, Parameter)]
     is_chance = all(each.min >= 0 and each.max <= 1 for each in ranged)
     return Role(formula, CHANCE if is_chance else POSITIVE)
-
-
-def _particle_roles(survey: ParticleSurvey) -> Iterator[Role]:
-    particles = survey.particles
-    release = particles.release
-    yield from map(Role, (release.x, release.y, *particles.drift))
-    for formula in (release.amount, particles.sigma, particles.lifetime or 1):
-        yield Role(formula, POSITIVE)
-    yield Role(particles.alpha, _STABLE_INDEX)
-    records = survey.records
-    for record in records.values() if isinstance(records, Mapping) else [records]:
-        yield Role(record.detection, CHANCE)
 
 
 def _node(formula: Node | Formula) -> Node:

@@ -1,4 +1,4 @@
-"""Simulating and fitting observations that share a random field."""
+"""What a fit has learnt of its random effects and its field."""
 
 from dataclasses import asdict, dataclass, replace
 from typing import Any
@@ -7,28 +7,74 @@ import numpy as np
 from scipy import linalg, special
 
 from ...solvers.grid import Floats, Indices
+from ...solvers.latent.laplace import determinant_slopes
 from ...solvers.optimiser import Local, minimise
-from ...solvers.runtime.doubts import Cause, Doubt
-from ...solvers.runtime.errors import InputError, SolverError
-from ...solvers.spectrum import Spectrum, covariance_from
-from ..families import Binomial, Family, Gaussian
-from ..interface import Model, Values, Visits
+from ...solvers.rank import Spectrum, covariance_from
+from ...solvers.runtime.errors import Cause, Caveat, InputError, SolverError
 from ..limits import require_memory
-from ..links import slopes_of
-from ..mixtures import LARGEST_SD, Mixture
+from ..model import Model, Visits
+from ..observation.families import Binomial, Family, Gaussian, Values
+from ..observation.links import Linked, Summit, slopes_of, summit_of
+from ..observation.random_effects import MOST_SHARED, FieldSettings, RandomEffects, Sharing
+from ..observation.random_field import LARGEST_SD, Mixture, RandomField
 from ..parameters import Parameters, estimated
-from ..random_effects import FieldSettings, RandomEffects
-from ..random_field import RandomField
-from .accuracy import sharpened, signal_to_noise
 from .bounds import Bounds
 from .covariance import Scores, allowing_for_extra_variance
-from .diagnostics import NOTABLE_RATIO, SIGNIFICANCE
-from .effects import effects_at
 from .estimation import STARTS, maximise
-from .grid_bias import GridBias
-from .likelihood import Evaluation, Likelihood, evaluation
-from .result import Fit
+from .likelihood import (
+    Evaluation,
+    Likelihood,
+    evaluation,
+    sharpened,
+    signal_to_noise,
+    values_and_rows,
+)
+from .refinement import GridBias
+from .residuals import NOTABLE_RATIO, SIGNIFICANCE
+from .result import Fit, FittedEffects
 from .surface import CLOSE, Surface
+
+
+def fitted_effects(
+    sharing: Sharing, visits: Visits, summit: Summit, slopes: Floats
+) -> FittedEffects:
+    """What predictions need of a fit, with one row for all the rows that feel the same effects.
+
+    The duals give the effects' posterior mean, which skew moves away from their mode.
+    """
+    _, terms, posterior, _ = summit
+    duals = terms.score - determinant_slopes(posterior, terms)[0]
+    members = sharing.members
+    felt = np.vstack([members.group, members.others])
+    _, first, cell = np.unique(felt, axis=1, return_index=True, return_inverse=True)
+    columns = np.column_stack([terms.weight, duals, slopes * terms.weight[:, None]])
+    totals = np.zeros((len(first), columns.shape[1]))
+    np.add.at(totals, cell.ravel(), columns)
+    return FittedEffects(
+        sharing.effects, visits.take(first), totals[:, 0], totals[:, 1], totals[:, 2:]
+    )
+
+
+def effects_at(
+    effects: RandomEffects, likelihood: Likelihood, values: Values
+) -> FittedEffects | None:
+    """The same for known `effects`, at `values`; None if they are too many, or have no mode."""
+    visits = likelihood.visits
+    sharing = Sharing(effects, values, visits)
+    if sharing.members.size > MOST_SHARED:
+        return None
+    linked = Linked(likelihood.model.families(visits), values, effects.field is not None)
+    prediction = likelihood.model.predict(values, visits, estimated(likelihood.parameters))
+    plain = linked.linearised(prediction)
+    prior, _ = sharing.covariance(values)
+    offsets = linked.offsets(plain.mean, sharing.field_variances(prior))
+    try:
+        with np.errstate(all="ignore"):
+            summit = summit_of(linked, likelihood.observed, prior, offsets.value)
+    except SolverError:
+        return None
+    return fitted_effects(sharing, visits, summit, plain.jacobian * offsets.by_plain[:, None])
+
 
 # The simulated surveys against which a fit's residuals are judged.
 _SURVEYS = 999
@@ -133,8 +179,7 @@ class Correlated:
 
     def fit(self, visits: Visits, data: Any, *, thorough: bool = True) -> Fit:
         """`data` is a value for each visit, or `Observations`, whose rows then name errors."""
-        observed = getattr(data, "values", data)
-        rows = getattr(data, "rows", ())
+        observed, rows = values_and_rows(data)
         likelihood = Likelihood(self.model, self.parameters, visits, observed, rows)
         felt = self._felt(visits)
         families = self.model.families(visits)
@@ -250,7 +295,7 @@ class Correlated:
                 "its random field allow. The standard errors allow for that, unless neighbours "
                 "share it; if they may, estimate the field's sd."
             )
-            warnings.append(Doubt(text, Cause.OVERDISPERSION))
+            warnings.append(Caveat(text, Cause.OVERDISPERSION))
         return replace(fit, residuals=residuals, overdispersion=ratio, warnings=warnings)
 
 

@@ -1,19 +1,24 @@
 """The likelihood of a survey's observations, with its exact gradient and information."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ...solvers.grid import Floats, Indices
 from ...solvers.runtime.errors import InputError, SolverError
-from ..families import Family, further_matrices
-from ..interface import Model, Prediction, Values, Visits
+from ..model import Model, Prediction, Visits, population_of
+from ..observation.families import Binomial, Family, Gaussian, Values, further_matrices
+from ..observation.repeat_visits import (
+    RepeatFamily,
+    factored,
+    multiplied,
+    repeated_rows,
+    seasons_of,
+)
+from ..observation.sensitivities import without_round_off
 from ..parameters import Parameters, estimated
-from ..repeat_visits import RepeatFamily
-from ..seasons import factored, multiplied, repeated_rows, seasons_of
-from ..sensitivities import without_round_off
 
 # A mean stays this far inside its limits. Nearer than that a solver gives it no correct digit, and
 # one stray record would make every parameter value equally impossible.
@@ -48,11 +53,6 @@ class Likelihood:
         What gives the means, and what is known or to be estimated.
     visits, observed, rows
         The visits that were made, the value of each, and its name in messages.
-
-    Raises
-    ------
-    InputError
-        If a value is one that its family cannot give.
     """
 
     model: Model
@@ -102,10 +102,6 @@ def evaluation(
         Every parameter's value.
     observed
         A value for each visit. Without them, the log-likelihood and the scores are zero.
-
-    Returns
-    -------
-    Evaluation
 
     Raises
     ------
@@ -167,10 +163,6 @@ def evaluation_of(
     own
         The information about each parameter as a family's dispersion, if it need not be renewed.
 
-    Returns
-    -------
-    Evaluation
-
     Raises
     ------
     SolverError
@@ -214,3 +206,44 @@ def evaluation_of(
     scores += jacobian * pulls[:, None]
     information = jacobian.T @ (weights[:, None] * jacobian) + np.diag(own) + further
     return Evaluation(float(total), scores, information, mean, jacobian, weights, pulls, own)
+
+
+# The solver's error may move an estimate by at most this many standard errors.
+ALLOWED = 0.02
+
+
+def tolerance_of(model: Any) -> float:
+    """The relative error of the model's means; 0 for a model that states none."""
+    return getattr(getattr(model, "population", model), "tolerance", 0.0)
+
+
+def with_tolerance(model: Any, tolerance: float) -> Model:
+    """The same model solved to another tolerance, if it has one."""
+    if tolerance_of(model) in (0, tolerance):
+        return model
+    if population_of(model):
+        return replace(model, population=replace(model.population, tolerance=tolerance))
+    return replace(model, tolerance=tolerance)
+
+
+def signal_to_noise(model: Model, visits: Visits, means: Floats, values: Values) -> float:
+    """How many standard errors a relative change of 1 in all the `means` would amount to."""
+    total = 0.0
+    for family, rows in model.families(visits):
+        part = means[rows]
+        if isinstance(family, Gaussian):
+            total += (part**2 * family.weight(part, values)).sum()
+        else:
+            total += family.trials * len(part) if isinstance(family, Binomial) else part.sum()
+    return float(np.sqrt(max(total, 1.0)))
+
+
+def sharpened(model: Model, signal: float) -> Model:
+    """The model, solved more finely if the data are too precise for its own tolerance."""
+    needed = max(2.0 ** np.floor(np.log2(ALLOWED / signal)), 1e-10)
+    return with_tolerance(model, float(min(tolerance_of(model), needed)))
+
+
+def values_and_rows(data: Any) -> tuple[Floats, Sequence[str]]:
+    """The values in an array or in `Observations`, and any names of their rows for messages."""
+    return getattr(data, "values", data), getattr(data, "rows", ())

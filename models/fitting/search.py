@@ -12,13 +12,12 @@ import numpy as np
 
 from ...solvers.grid import Flags, Floats
 from ...solvers.optimiser import Local, Minimum, minimise
+from ...solvers.rank import Spectrum
 from ...solvers.runtime.errors import SolverError
 from ...solvers.runtime.work import limited_work
-from ...solvers.spectrum import Spectrum
-from ..seasons import repeated_rows
+from ..observation.repeat_visits import repeated_rows
 from .likelihood import Evaluation, Likelihood
-from .surface import CLOSE, Surface
-from .surrogate import Surrogate
+from .surface import CLOSE, Surface, Surrogate
 
 # With more second derivatives than this, the surrogate costs as much as a small model's solve.
 _MOST_BENDS = 200_000

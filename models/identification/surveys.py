@@ -1,6 +1,7 @@
 """From raw surveys to estimates: kriging, the habitat GLM, the reduced model and a polish."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal, get_args
 
@@ -8,26 +9,35 @@ import numpy as np
 from scipy import sparse
 
 from ...solvers.grid import Floats
-from ...solvers.runtime.errors import InputError, SolverError, did_you_mean, located
-from ..families import Binomial
+from ...solvers.runtime.errors import (
+    Cause,
+    FieldplanWarning,
+    InputError,
+    SolverError,
+    did_you_mean,
+    located,
+    warn,
+)
+from ...solvers.runtime.parallel import run_each
 from ..fitting.estimation import maximise
 from ..fitting.likelihood import Likelihood
 from ..fitting.result import Fit
-from ..interface import Values, Visits
-from ..landscape import Landscape
-from ..observation import by_sampler
+from ..model import Visits
+from ..observation.families import Binomial, Values
+from ..observation.samplers import by_sampler
+from ..observation.survey import SurveyModel
 from ..parameters import Parameter, Parameters, best_guess
-from ..reaction_diffusion import ReactionDiffusion
-from ..sampling import cell_weights
-from ..survey import SurveyModel
+from ..populations.coefficients import class_tables
+from ..populations.reaction_diffusion import ReactionDiffusion
+from ..space.footprints import cell_weights
+from ..space.landscape import Landscape
 from .engine import Identification, Start, identify_on_modes
-from .glm import HabitatModel, fit_habitat
-from .joint import fit_jointly
-from .kriging import Variogram, fit_variogram, krige
-from .maps import DensityMaps
-from .polish import polish_on_maps, started_from
+from .galerkin import FEWEST_MAPS
+from .joint import JointFitError, fit_jointly, random_groups
+from .maps import DensityMaps, Variogram, fit_percent, fit_variogram, krige
 from .readings import Readings
-from .varying import with_layers
+from .rivals import HabitatModel, fit_habitat
+from .varying import polish_on_maps, simulate_volumes, started_from, with_layers
 
 Polish = Literal["joint", "none", "maps", "counts"]
 
@@ -121,7 +131,7 @@ def surveys_of(
     families = [each.family for each, _ in by_sampler(model.observation, visits.sites)]
     if any(isinstance(family, Binomial) for family in families):
         raise InputError("presence or absence cannot be kriged into densities; use `fieldplan fit`")
-    options: dict[str, Any] = {"by_class": getattr(model.population, "by_class", {})}
+    options: dict[str, Any] = {"by_class": class_tables(model.population)}
     options["start_time"] = float(visits.start.min())
     flat = (ReactionDiffusion(model.population.landscape, initial=u, **options) for u in (1, 7))
     one, seven = (
@@ -141,7 +151,7 @@ def surveys_of(
 
 
 @dataclass(frozen=True, eq=False)
-class Outcome:
+class SurveyFit:
     """What each step gave. `population` has the scheduling variable, and `values` are the last.
 
     `estimates` are those of the polish if there is one, and otherwise those of `identification`.
@@ -169,8 +179,8 @@ def carry_out(
     model: SurveyModel,
     parameters: Parameters,
     surveys: Surveys,
-    like: Outcome | None = None,
-) -> Outcome:
+    like: SurveyFit | None = None,
+) -> SurveyFit:
     """Run every step. Given an outcome `like` this one, keep its choices and start at its ends."""
     population = model.population
     if not isinstance(population, ReactionDiffusion):
@@ -202,7 +212,7 @@ def carry_out(
         rough = like.identification
     steps = variogram, maps, habitat, population, rough
     if procedure.polish == "none":
-        return Outcome(*steps, rough.estimates, rough.converged, rough.on_bound)
+        return SurveyFit(*steps, rough.estimates, rough.converged, rough.on_bound)
     values = (like or rough).values
     names = list(rough.estimates)
     if procedure.polish == "joint":
@@ -210,13 +220,13 @@ def carry_out(
         readings = surveys.readings.since(maps.times[first])
         given = readings, maps.values[first], rough.guesses(parameters)
         fit = fit_jointly(population, parameters, names, *given, procedure.groups, procedure.seed)
-        return Outcome(*steps, dict(fit.estimates), fit.converged, fit.on_bound, fit)
+        return SurveyFit(*steps, dict(fit.estimates), fit.converged, fit.on_bound, fit)
     try:
         if procedure.polish == "maps":
             best = polish_on_maps(population, parameters, maps, values, names, rough.skipped)
             held = [name for name, flag in zip(names, best.on_bound, strict=True) if flag]
             estimates = dict(zip(names, best.point.tolist(), strict=True))
-            return Outcome(*steps, estimates, best.converged, held)
+            return SurveyFit(*steps, estimates, best.converged, held)
         # A count where the first map is exactly 0 would be impossible, whatever the parameters.
         floored = replace(maps, values=np.maximum(maps.values, 1e-9 * np.nanmax(maps.values)))
         full = SurveyModel(started_from(population, floored, rough.skipped), model.observation)
@@ -230,7 +240,7 @@ def carry_out(
             f"the full model cannot be polished from the reduced estimates: {error}. Bounds can "
             "keep a rate positive, as in D_poor * (1 - H) + D_good * H with min = 0 for both"
         ) from None
-    return Outcome(*steps, dict(fit.estimates), fit.converged, fit.on_bound)
+    return SurveyFit(*steps, dict(fit.estimates), fit.converged, fit.on_bound)
 
 
 def _at(parameters: Parameters, values: Values, free: Sequence[str] | Values) -> Parameters:
@@ -241,3 +251,134 @@ def _at(parameters: Parameters, values: Values, free: Sequence[str] | Values) ->
         else values[name]
         for name, given in parameters.items()
     }
+
+
+# With under this share of the refits, those that remain are too select to show the spread.
+_FEWEST_REFITS = 0.75
+
+
+def jackknife(
+    procedure: Procedure,
+    model: SurveyModel,
+    parameters: Parameters,
+    surveys: Surveys,
+    outcome: SurveyFit,
+) -> tuple[Floats, int]:
+    """The covariance of the estimates, and its degrees of freedom.
+
+    Every step from the kriging on is repeated without each random group of sites in turn. So the
+    unit of data is a site with all its visits, never a pixel, and the error of the first map and
+    of a fitted H is included. Bias, such as that of kriging's smoothing, is not.
+    """
+    group = random_groups(surveys.xy, procedure.groups, procedure.seed)
+    groups = int(group.max()) + 1
+
+    def without(number: int) -> list[float] | str:
+        try:
+            refit = carry_out(procedure, model, parameters, surveys.take(group != number), outcome)
+        except InputError as error:
+            return str(error)
+        return [refit.estimates[name] for name in outcome.estimates]
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FieldplanWarning)
+        ends = list(run_each(without, range(groups), workers=1, label="standard errors"))
+    points = np.array([end for end in ends if not isinstance(end, str)])
+    if failures := [end for end in ends if isinstance(end, str)]:
+        text = f"{len(failures)} of {groups} refits without a group of sites failed ({failures[0]})"
+        if len(points) < _FEWEST_REFITS * groups:
+            raise InputError(f"there are no standard errors: {text}")
+        warn(f"the standard errors may be too small: {text}")
+    gaps = points - points.mean(axis=0)
+    gaps[:, np.ptp(points, axis=0) == 0] = 0
+    return gaps.T @ gaps * (groups - 1) ** 2 / (groups * (len(points) - 1)), len(points) - 1
+
+
+def _glm_means(
+    outcome: SurveyFit, covariates: Sequence[str], seen: Surveys, wanted: Surveys
+) -> Floats:
+    land = outcome.population.landscape
+    habitat = outcome.habitat
+    if habitat is None and (seen.observed < 0).any():
+        return np.full(len(wanted.time), np.nan)
+    data = seen.xy, seen.time, seen.observed
+    habitat = habitat or fit_habitat(land, covariates, *data, exposure=seen.exposure)
+    return wanted.exposure * habitat.predict(land, wanted.xy, wanted.time)
+
+
+def _full_means(outcome: SurveyFit, index: int, wanted: Surveys) -> Floats:
+    """The full model's means from map `index` on; NaN if it cannot be solved."""
+    started = started_from(outcome.population, outcome.maps, index)
+    try:
+        maps = simulate_volumes(started, outcome.values, np.unique(wanted.time))
+    except SolverError as error:
+        warn(f"the full model cannot be solved at the estimates: {error}")
+        return np.full(len(wanted.time), np.nan)
+    return wanted.expected(outcome.population, maps)
+
+
+def _reduced_means(outcome: SurveyFit, surveys: Surveys) -> Floats:
+    """The reduced model's mean for each observation; NaN if it cannot run from the first map."""
+    rough = outcome.identification
+    try:
+        return surveys.expected(outcome.population, rough.reduced.predict(rough.values))
+    except SolverError:
+        return np.full(len(surveys.time), np.nan)
+
+
+def fits_of(surveys: Surveys, means: Mapping[str, Floats]) -> dict[str, float]:
+    """The FIT of each of these `means` to the observations themselves."""
+    return {name: fit_percent(surveys.observed, mean) for name, mean in means.items()}
+
+
+def means_in_sample(
+    outcome: SurveyFit, surveys: Surveys, covariates: Sequence[str]
+) -> dict[str, Floats]:
+    """Each observation's mean under each model, and under the kriged maps."""
+    fitted = outcome.joint.fitted if outcome.joint else None
+    if fitted is None or len(fitted) < len(surveys.time):  # it lacks any surveys that were skipped
+        fitted = _full_means(outcome, 0, surveys)
+    return {
+        "reduced": _reduced_means(outcome, surveys),
+        "full": fitted,
+        "glm": _glm_means(outcome, covariates, surveys, surveys),
+        "kriged": surveys.expected(outcome.population, outcome.maps),
+    }
+
+
+def fits_held_out(
+    procedure: Procedure,
+    model: SurveyModel,
+    parameters: Parameters,
+    surveys: Surveys,
+    covariates: Sequence[str],
+    count: int,
+) -> dict[str, float]:
+    """The FIT of forecasts of the last `count` surveys, with every step run without them.
+
+    The full model starts from the last kriged map, which is also the forecast of no change.
+    """
+    times = np.unique(surveys.time)
+    if len(times) - count < FEWEST_MAPS:
+        raise InputError(
+            f"holding out {count} of {len(times)} surveys would leave fewer than {FEWEST_MAPS} to "
+            "identify from"
+        )
+    early, late = (
+        surveys.take(side(surveys.time, times[-count])) for side in (np.less, np.greater_equal)
+    )
+    with located(f"without the last {count} surveys"):
+        procedure = replace(procedure, future=times[-count:])
+        try:
+            outcome = carry_out(procedure, model, parameters, early)
+        except JointFitError as error:
+            warn(f"the surveys held out are forecast by the reduced model's estimates, as {error}")
+            outcome = carry_out(replace(procedure, polish="none"), model, parameters, early)
+    if not outcome.converged:
+        warn(f"the fit without the last {count} surveys did not converge", Cause.NOT_CONVERGED)
+    means = {
+        "full": _full_means(outcome, -1, late),
+        "glm": _glm_means(outcome, covariates, early, late),
+        "kriged": late.expected(outcome.population, outcome.maps),
+    }
+    return fits_of(late, means)

@@ -1,6 +1,7 @@
-"""Maximum marginal likelihood for the Gompertz model, with standard errors and intervals."""
+"""Finding the maximum of a marginal likelihood, and the Hessian there."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -8,30 +9,129 @@ from numpy.typing import ArrayLike
 from scipy import special
 from threadpoolctl import threadpool_limits
 
-from ...solvers.grid import Flags, Floats
-from ...solvers.runtime.doubts import Cause, Doubt
-from ...solvers.runtime.errors import InputError
-from ...solvers.spectrum import covariance_from
+from ...solvers.grid import Flags, Floats, Indices
+from ...solvers.optimiser import Local, Minimum, minimise
+from ...solvers.rank import Spectrum, covariance_from
+from ...solvers.runtime.errors import Cause, Caveat, InputError, SolverError
 from ..fitting.bounds import ANY, CHANCE, Bounds, Role, bounds_of, domains, factor_of_detection
 from ..fitting.result import LEVEL
-from ..interface import Visits
+from ..model import Visits
 from ..parameters import Parameters, best_guess, estimated
-from . import doubts
-from .coordinates import Coordinates, Limits, limits_of, own_limits
-from .dynamics import DEVIATIONS, LEAST_SIGMA_E, NAMES, require_years, trend_error
+from . import diagnostics
+from .diagnostics import about_mesh
+from .dynamics import (
+    DEVIATIONS,
+    LEAST_SIGMA_E,
+    NAMES,
+    Limits,
+    TrendCoordinates,
+    limits_of,
+    own_limits,
+    require_years,
+    trend_error,
+)
 from .gompertz import Gompertz
-from .marginal import Evaluation, Marginal, checked, require_detectable
-from .resolution import about_mesh
-from .search import differences, search
-from .surface import Surface, TrendFit, trend_at_nodes, trend_covariance
+from .marginal import TrendEvaluation, TrendMarginal, checked, require_detectable
+from .result import TrendFit, TrendSurface, YearContrasts, Z, trend_at_nodes, trend_covariance
 from .units import Units
-from .year_effects import YearContrasts, Z
+
+_GAIN = 1e-6  # in log-likelihood, which leaves the estimates within 0.0015 standard errors
+_ROUGH_GAIN = 0.3  # and this within one
+_FIRST_YEARS = 5  # enough to show rho
+_NOISE = 1e-7  # that of a log-likelihood summed over many units
+_SCORING_STEPS = 30
+_NEWTON_STEPS = 40
+# Where the variances are zero the range and rho have no curvature; this keeps their steps sane.
+_RIDGE = 0.1
+_LEAST_CURVATURE = 1e-6  # of the average information's
+_STEP = 1e-4  # of a difference, in standard errors; the gradient is good to about its square
+
+
+def search(marginal: TrendMarginal, start: Floats, lower: Floats, upper: Floats) -> Minimum:
+    """The maximum of the likelihood within these bounds.
+
+    A factor's work grows as the cube of the years, so a large survey's first years are fitted for
+    next to nothing. Starting from their estimates saves about half of the dear steps.
+    """
+    units = marginal.units
+    if units.dear and len(units.years) >= 2 * _FIRST_YEARS:
+        rows = units.layout.year[units.unit] < _FIRST_YEARS
+        early = Units(units.model, units.visits.take(rows))
+        with suppress(SolverError):
+            first = TrendMarginal(early, marginal.observed[rows], marginal.coordinates)
+            rough = _descend(first, start, lower, upper, _ROUGH_GAIN)
+            # Without sigma_E, or on another bound, those years say too little to be trusted.
+            held = set(np.array(marginal.coordinates.names)[rough.on_bound])
+            if rough.converged and held <= set(DEVIATIONS) - {"sigma_E"}:
+                best = _descend(marginal, rough.point, lower, upper, _GAIN)
+                if best.converged:
+                    return best
+    return _descend(marginal, start, lower, upper, _GAIN)
+
+
+def _descend(
+    marginal: TrendMarginal, start: Floats, lower: Floats, upper: Floats, gain: float
+) -> Minimum:
+    """Scoring by the average information, and then if need be Newton's method."""
+    names = marginal.coordinates.names
+    ridge = np.diag([_RIDGE * (name in ("rho", "kappa", "range")) for name in names])
+
+    def scoring(point: Floats) -> Local:
+        here = marginal.evaluate(point)
+        return Local(-here.mode.log_likelihood, here.gradient, marginal.curvature(here) + ridge)
+
+    def newton(point: Floats) -> Local:
+        here = marginal.evaluate(point)
+        curvature = marginal.curvature(here) + ridge
+        every = np.flatnonzero(np.diag(curvature) > 0)
+        hessian = differences(marginal, here, curvature, every, upper)[0]
+        # Directions that curve the wrong way keep the size of their curvature.
+        scale = Spectrum.of(curvature[np.ix_(every, every)]).scale
+        scales = np.outer(scale, scale)
+        sizes, axes = np.linalg.eigh(hessian * scales)
+        whole = ridge / 10
+        whole[np.ix_(every, every)] += (axes * abs(sizes).clip(_LEAST_CURVATURE)) @ axes.T / scales
+        return Local(-here.mode.log_likelihood, here.gradient, whole)
+
+    def run(objective: Callable[[Floats], Local], point: Floats, steps: int) -> Minimum:
+        return minimise(
+            objective, point, lower, upper, tolerance=gain, noise=_NOISE, max_evaluations=steps
+        )
+
+    best = run(scoring, start, _SCORING_STEPS)
+    # With weak data, the average information is far from the Hessian.
+    return best if best.converged else run(newton, best.point, _NEWTON_STEPS)
+
+
+def differences(
+    marginal: TrendMarginal, here: TrendEvaluation, curvature: Floats, which: Indices, upper: Floats
+) -> tuple[Floats, Floats]:
+    """The Hessian among `which` coordinates from exact gradients, and the local trend's slopes."""
+    point = here.point
+    surface = trend_at_nodes(here)
+    hessian = np.empty((len(which),) * 2)
+    slopes = np.empty((len(surface), len(which)))
+    for row, k in enumerate(which):
+        step = _STEP * min(max(curvature[k, k], 1e-300) ** -0.5, max(abs(point[k]), 1))
+        step *= -1 if point[k] + step > upper[k] else 1
+        along = np.arange(len(point)) == k
+        try:
+            there = marginal.evaluate(point + step * along)
+        except SolverError:  # a limit that the formulas set, such as a detection of 1
+            step = -step
+            there = marginal.evaluate(point + step * along)
+        hessian[row] = (there.gradient - here.gradient)[which] / step
+        slopes[:, row] = (trend_at_nodes(there) - surface) / step
+        marginal.last = here
+        del there  # so that its factor is freed before the next is made
+    return (hessian + hessian.T) / 2, slopes
+
 
 METHOD = "maximum marginal likelihood (Laplace approximation)"
 INTERVALS = "Wald, on the log scale for the range and the atanh scale for rho"
 _FEW_YEARS = ", allowing for few years"
 _COLLAPSED = 1.001 * LEAST_SIGMA_E  # a standard deviation up to this is zero, but for rounding
-_FLAT = Doubt(
+_FLAT = Caveat(
     "the likelihood is flat or bent the wrong way at the estimates, so the standard errors come "
     "from its expected curvature and are rough.",
     Cause.FRAGILE,
@@ -63,12 +163,12 @@ def maximise(
             f"all visits are in {model.start + units.years[0]}; a trend needs more years"
         )
     require_years(len(units.years), limits)
-    coordinates = Coordinates.for_search(values, limits, sd)
+    coordinates = TrendCoordinates.for_search(values, limits, sd)
     ends = [{"rho": 0.0} | {name: pair[k] for name, pair in limits.items()} for k in (0, 1)]
     lower, upper = (coordinates.point(end) for end in ends)
     # numpy and scipy each bring their own pool of threads, which spin against each other here.
     with threadpool_limits(1):
-        marginal = Marginal(units, observed, coordinates.anchored(limits, units.years))
+        marginal = TrendMarginal(units, observed, coordinates.anchored(limits, units.years))
         best = search(marginal, marginal.coordinates.point(values), lower, upper)
         held = (best.point <= lower) | (best.point >= upper)
         point = coordinates.point(marginal.coordinates.natural(best.point))
@@ -92,8 +192,8 @@ def _bounds(model: Gompertz, parameters: Parameters, bounds: Bounds) -> Limits:
 
 
 def _conclude(
-    marginal: Marginal,
-    here: Evaluation,
+    marginal: TrendMarginal,
+    here: TrendEvaluation,
     converged: bool,
     limits: Limits,
     own: Limits,
@@ -110,8 +210,8 @@ def _conclude(
     # The user cannot widen the model's own limits, so these are not reported as bounds.
     own_end = [np.isclose(values[k], own.get(k, np.nan), atol=0).any() for k in limits]
     limited = collapsed | held & own_end
-    remarks = [*doubts.about_limits(units, values, names[limited].tolist())]
-    remarks += doubts.about_memory(values, limits)
+    remarks = [*diagnostics.about_limits(units, values, names[limited].tolist())]
+    remarks += diagnostics.about_memory(values, limits)
     curvature = marginal.curvature(here)
     free = np.flatnonzero(~collapsed)
     hessian, slopes = differences(marginal, here, curvature, free, upper)
@@ -150,15 +250,17 @@ def _conclude(
     surface = None
     if thorough:
         remarks += about_mesh(marginal, here, np.flatnonzero(~held), covariance)
-        remarks += doubts.about_setting(units, values, limits)
-        remarks += doubts.about_start(units, values, trend_error(values, [*limits], covariance))
-        remarks += doubts.about_data(marginal, here)
+        remarks += diagnostics.about_setting(units, values, limits)
+        remarks += diagnostics.about_start(
+            units, values, trend_error(values, [*limits], covariance)
+        )
+        remarks += diagnostics.about_data(marginal, here)
         order = model.mesh.order
         pairs = trend_covariance(here)
         pairs += ((slopes @ inner)[order.rows] * slopes[order.columns]).sum(axis=1)
         if np.isin(names[free[lost]], ["r", "trend"]).any():
             pairs[:] = np.nan
-        surface = Surface(model.mesh, trend_at_nodes(here), pairs)
+        surface = TrendSurface(model.mesh, trend_at_nodes(here), pairs)
     errors = dict(zip(limits, np.sqrt(np.diag(cautious)).tolist(), strict=True))
     for name in limits.keys() - intervals.keys():
         ends = np.clip(interval(name, values[name], errors[name]), *limits[name])
@@ -193,7 +295,9 @@ class _AmongYears(NamedTuple):
     response: Floats
 
 
-def _among_years(marginal: Marginal, here: Evaluation, limits: tuple[float, float]) -> _AmongYears:
+def _among_years(
+    marginal: TrendMarginal, here: TrendEvaluation, limits: tuple[float, float]
+) -> _AmongYears:
     likeliest = here.state.values["sigma_year"]
     names = marginal.coordinates.names
     years = YearContrasts.of(marginal.units, *marginal.scoring(here), names, likeliest)

@@ -4,16 +4,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import shapely
 from numpy.typing import ArrayLike
+from shapely.geometry.base import BaseGeometry
 
-from ...solvers.grid import Floats, Indices
-from ...solvers.latent.matern import MaternMesh
-from ..families import Family
-from ..interface import Prediction, Values, Visits
-from ..sites import Sites
-from .seasons import times_of
-from .specification import Specification
-from .units import Units
+from ...solvers.grid import Flags, Floats, Grid, Indices
+from ...solvers.latent.meshes import outline_mesh, rectangle_mesh
+from ...solvers.latent.prior import MaternMesh
+from ...solvers.runtime.errors import InputError, did_you_mean
+from ..model import Prediction, Visits
+from ..observation.families import Family, Values
+from ..space.sites import Sites
+from .units import Specification, Units, times_of
 
 __all__ = ["Gompertz", "MaternMesh"]
 
@@ -83,11 +85,6 @@ class Gompertz(Specification):
     def families(self, visits: Visits) -> list[tuple[Family, Indices]]:
         """The family of the visits, which are independent only given the latent values.
 
-        Parameters
-        ----------
-        visits
-            Any visits to plots.
-
         Returns
         -------
         list
@@ -104,11 +101,6 @@ class Gompertz(Specification):
             A number for every parameter, and the visits to predict.
         estimate
             The parameters to differentiate by.
-
-        Returns
-        -------
-        Prediction
-            The means and their Jacobian.
 
         Raises
         ------
@@ -129,11 +121,6 @@ class Gompertz(Specification):
         seed
             A seed, or a generator to draw from.
 
-        Returns
-        -------
-        ndarray
-            A value for each visit.
-
         Raises
         ------
         InputError
@@ -143,3 +130,76 @@ class Gompertz(Specification):
         generator = np.random.default_rng(seed)
         state = units.at(values)
         return units.observe(state, state.mean + state.prior.draw(generator)[:, 0], generator)
+
+
+_UP = "rise * (day - spring)"
+_DOWN = "fall * (day - autumn)"
+# Each has a height of 1, since a height cannot be told from the chance of detection.
+CURVES = {
+    "double-sigmoid": f"winter + (1 - winter) * max(0, tanh({_UP}) - tanh({_DOWN})) / 2",
+    "double-logistic": f"winter + (1 - winter) * max(0, logistic({_UP}) - logistic({_DOWN}))",
+    "logistic-product": f"logistic({_UP}) * logistic(-rise * (day - autumn))",
+}
+
+
+def phenology(curve: str) -> str:
+    """The formula in `day` of a seasonal factor between 0 and 1, to multiply `detection` by.
+
+    It climbs at the rate `rise` around the day `spring`, and drops at the rate `fall` around
+    `autumn`, to `winter`. The curves are "double-sigmoid" (equation 17), "double-logistic"
+    (18 and 19, which are one curve) and "logistic-product", which has one rate and no `winter`.
+
+    Examples
+    --------
+    >>> phenology("logistic-product")
+    'logistic(rise * (day - spring)) * logistic(-rise * (day - autumn))'
+    """
+    if curve not in CURVES:
+        raise InputError(f"there is no seasonal curve {curve!r}{did_you_mean(curve, CURVES)}")
+    return CURVES[curve]
+
+
+_SEAL = 0.02  # in cells: widens a wall enough to close it where two of its cells meet at a corner
+_SLIT = 0.1  # in spacings: half the width of a wall's continuation through the margin
+_OVERSHOOT = 1.2  # takes that continuation clear of the margin's rounded edge
+
+
+def outline_of(grid: Grid, cells: Flags) -> BaseGeometry:
+    """The flagged `cells` of a grid, as one shape."""
+    steps = np.diff(cells.astype(np.int8), prepend=0, append=0)
+    row, first = np.nonzero(steps > 0)
+    last = np.nonzero(steps < 0)[1]
+    shape = shapely.union_all(shapely.box(first, -row - 1, last, -row)).simplify(0)
+    return shapely.transform(shape, lambda xy: xy * [grid.dx, grid.dy] + [grid.west, grid.north])
+
+
+def walled_mesh(
+    grid: Grid, inside: Flags, walls: Flags, spacing: float, margin: float
+) -> MaternMesh:
+    """Triangles on the cells `inside` and their `margin`, which leave the `walls` out.
+
+    A wall that reaches the study's edge goes on through the margin, or the fields would go round.
+    """
+    study = outline_of(grid, inside | walls)
+    area = study.buffer(margin)
+    sealed = outline_of(grid, walls).buffer(_SEAL * min(grid.dx, grid.dy), join_style="mitre")
+    barriers: list[shapely.Geometry] = [sealed]
+    contacts = shapely.line_merge(sealed & study.boundary)
+    for contact in shapely.get_parts(contacts) if margin else ():
+        middle = contact.interpolate(0.5, normalized=True)
+        start, end = shapely.get_coordinates(shapely.shortest_line(middle, area.boundary))
+        slit = shapely.LineString([start, start + _OVERSHOOT * (end - start)])
+        barriers.append(slit.buffer(_SLIT * spacing, cap_style="square") - study)
+    mesh = outline_mesh(area - shapely.union_all(barriers), spacing)
+    return MaternMesh(mesh, spacing, margin, regular=False)
+
+
+def respaced(mesh: MaternMesh, spacing: float) -> MaternMesh:
+    """A mesh of the same kind and on the same area, with another `spacing`."""
+    points = mesh.points
+    if mesh.regular:
+        nodes = rectangle_mesh((*points[0], *points[-1]), spacing)
+    else:
+        triangles = shapely.polygons(points[mesh.mesh.triangles])
+        nodes = outline_mesh(shapely.coverage_union_all(triangles), spacing)
+    return MaternMesh(nodes, spacing, mesh.margin, mesh.regular)

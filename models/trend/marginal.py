@@ -1,20 +1,141 @@
-"""The marginal likelihood of a Gompertz model, and the information about its parameters."""
+"""The families' likelihoods as functions of η, with the derivatives that Laplace's method needs."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.special import expit
 
 from ...solvers.grid import Floats
-from ...solvers.latent.few import posterior_of
-from ...solvers.latent.laplace import Mode, find_mode
-from ...solvers.latent.posterior import Posterior
-from ...solvers.latent.sparse import SparsePosterior
+from ...solvers.latent.laplace import LikelihoodTerms, Mode, find_mode
+from ...solvers.latent.posterior import Posterior, SparsePosterior, posterior_of
 from ...solvers.runtime.errors import InputError
-from .coordinates import Coordinates
-from .evidence import Evidence, Working, working
-from .units import SURE, State, Units
+from ..observation.families import Gaussian
+from .dynamics import TrendCoordinates
+from .units import SURE, TrendState, Units
+
+_NODES, _SHARES = np.polynomial.hermite_e.hermegauss(31)
+
+
+class WorkingValues(NamedTuple):
+    """The normal observations of η that tell as much as the real ones.
+
+    They have these `weights`; `slopes` are the derivatives of their means and `noise_slopes` of
+    their variances. `further` is the information in the order of a plot's finds and misses.
+    """
+
+    weights: Floats
+    slopes: Floats
+    noise_slopes: Floats
+    further: Floats
+
+
+def _chances(latent: Floats, noticed: Floats) -> tuple[Floats, Floats, Floats]:
+    """The chances of presence, of absence, and of finding nothing."""
+    there = expit(latent)
+    absent = expit(-latent)
+    return there, absent, absent + there * (1 - noticed)
+
+
+def working(
+    units: Units, state: TrendState, latent: Floats, variances: Floats | None = None
+) -> WorkingValues:
+    """The Fisher information at `latent`, or its mean over normal values with these `variances`."""
+    none = np.zeros_like(state.mean_slopes)
+    further = np.zeros((state.mean_slopes.shape[1],) * 2)
+    if isinstance(units.model.family, Gaussian):
+        noise = 2 * state.shape[:, None] * state.shape_slopes
+        return WorkingValues(state.shape**-2, state.mean_slopes, noise, further)
+    if not units.occupancy:
+        mean = units.means(state, latent + (0 if variances is None else variances / 2))
+        return WorkingValues(mean, state.mean_slopes, none, further)
+    grid = latent[:, None]
+    shares = np.ones(1)
+    if variances is not None:
+        grid = grid + np.sqrt(variances.clip(0))[:, None] * _NODES
+        shares = _SHARES / _SHARES.sum()
+    noticed = state.shape
+    there, absent, nothing = _chances(grid.clip(-30, 30), noticed[:, None])
+    weights = noticed * ((there * absent**2 / nothing) @ shares)
+    ratio = (there * absent / nothing) @ shares / weights
+    if units.repeated.any():
+        # What the single visits tell of detection, less what "found or not" has told already.
+        present = (there @ shares) * units.repeated
+        each = state.detection
+        by_visit = present[units.unit] / (each * (1 - each))
+        by_unit = present / (noticed * (1 - noticed).clip(1e-15))
+        further = state.detection_slopes.T @ (by_visit[:, None] * state.detection_slopes)
+        further -= state.shape_slopes.T @ (by_unit[:, None] * state.shape_slopes)
+    return WorkingValues(
+        weights, state.mean_slopes + ratio[:, None] * state.shape_slopes, none, further
+    )
+
+
+class Evidence:
+    """The likelihood of the values `observed` at the visits of `units`, in one `state`.
+
+    With repeated presence-absence visits it is that of an occupancy model, in two factors: whether
+    any visit found the species, and if so which ones did. The second does not depend on η.
+    """
+
+    def __init__(self, units: Units, state: TrendState, observed: Floats) -> None:
+        self.units = units
+        self.state = state
+        self.family = units.model.family
+        self.observed = observed
+        self._constant = 0.0
+        self._constant_slopes = np.zeros(state.mean_slopes.shape[1])
+        if units.occupancy:
+            self.observed = (units.summing @ observed > 0).astype(float)
+            told = units.repeated & (self.observed > 0)
+            rows = told[units.unit]
+            noticed = state.shape[told]
+            given = observed[rows], state.detection[rows], state.values
+            self._constant = self.family.log_likelihood(*given).sum() - np.log(noticed).sum()
+            self._constant_slopes = self.family.score(*given) @ state.detection_slopes[rows]
+            self._constant_slopes -= (1 / noticed) @ state.shape_slopes[told]
+
+    def __call__(self, latent: Floats) -> LikelihoodTerms:
+        y = self.observed
+        shape = self.state.shape
+        if self.units.occupancy:
+            there, absent, nothing = _chances(latent.clip(-700, 700), shape)
+            mean = there * shape
+            hidden = np.where(y, 1, there * (1 - shape) / nothing)
+            first = there * absent
+            second = hidden * (1 - hidden)
+            skew = first * (absent - there) - second * (1 - 2 * hidden)
+            slopes = hidden - there, first - second, skew
+        elif isinstance(self.family, Gaussian):
+            mean = latent
+            slopes = ((y - latent) / shape**2, shape**-2, np.zeros(len(y)))
+        else:
+            mean = self.units.means(self.state, latent)
+            slopes = y - mean, mean, mean
+        with np.errstate(invalid="ignore", over="ignore"):
+            total = self.family.log_likelihood(y, mean, self.state.values).sum()
+        return LikelihoodTerms(float(total + self._constant), *slopes)
+
+    def gradient(self, latent: Floats, by_score: Floats, by_weight: Floats) -> Floats:
+        """The part of the objective's gradient that passes through `shape` and `detection`."""
+        y = self.observed
+        shape = self.state.shape
+        if self.units.occupancy:
+            there, absent, nothing = _chances(latent, shape)
+            value = np.where(y, 1 / shape, -there / nothing)
+            score = np.where(y, 0, -there * absent / nothing**2)
+            weight = -score * (1 - 2 * there * (1 - shape) / nothing)
+        elif isinstance(self.family, Gaussian):
+            value = self.family.dispersion_score(y, latent, self.state.values)
+            score = -2 * (y - latent) / shape**3
+            weight = -2 / shape**3
+        else:
+            return -self._constant_slopes
+        by_shape = by_score * score + by_weight * weight - value
+        return by_shape @ self.state.shape_slopes - self._constant_slopes
+
 
 # Random probes for a trace, drawn in batches. Its noise falls with the units, so many need fewer.
 PROBES = 128
@@ -38,7 +159,9 @@ def checked(units: Units, observed: ArrayLike, rows: Sequence[str] = ()) -> Floa
     return observed
 
 
-def require_detectable(units: Units, state: State, observed: Floats, rows: Sequence[str]) -> None:
+def require_detectable(
+    units: Units, state: TrendState, observed: Floats, rows: Sequence[str]
+) -> None:
     """Refuse a miss where detection is certain, and a find where it is impossible."""
     if not units.occupancy:
         return
@@ -55,11 +178,13 @@ def require_detectable(units: Units, state: State, observed: Floats, rows: Seque
             raise InputError(f"{rows[row] if len(rows) else f'visit {row}'}: {fault}")
 
 
-def _mean_information(posterior: Posterior, work: Working) -> Floats:
+def _mean_information(posterior: Posterior, work: WorkingValues) -> Floats:
     return work.slopes.T @ posterior.precision_times(work.slopes) + work.further
 
 
-def _spread_information(posterior: Posterior, state: State, work: Working, duals: Floats) -> Floats:
+def _spread_information(
+    posterior: Posterior, state: TrendState, work: WorkingValues, duals: Floats
+) -> Floats:
     """½(dV·a)ᵀV⁻¹(dV·a), summed over the columns a. For a = V⁻¹y, its mean is Fisher's."""
     count = len(state.spread_slopes)
     used = [
@@ -76,7 +201,7 @@ def _spread_information(posterior: Posterior, state: State, work: Working, duals
     return information
 
 
-def expected_information(state: State, work: Working) -> Floats:
+def expected_information(state: TrendState, work: WorkingValues) -> Floats:
     """The Fisher information of the working observations, with the latent values integrated out.
 
     The part from their means is exact. The part from their covariance is a trace over all the
@@ -97,25 +222,25 @@ def expected_information(state: State, work: Working) -> Floats:
 
 
 @dataclass(frozen=True, eq=False)
-class Evaluation:
+class TrendEvaluation:
     """The negative log marginal likelihood at one point."""
 
     point: Floats
-    state: State
+    state: TrendState
     mode: Mode
     gradient: Floats
 
 
 @dataclass(eq=False)
-class Marginal:
+class TrendMarginal:
     """The objective of a fit. Each evaluation starts from the mode that the `last` one had."""
 
     units: Units
     observed: Floats
-    coordinates: Coordinates
-    last: Evaluation | None = None
+    coordinates: TrendCoordinates
+    last: TrendEvaluation | None = None
 
-    def evaluate(self, point: Floats, mode: Mode | None = None) -> Evaluation:
+    def evaluate(self, point: Floats, mode: Mode | None = None) -> TrendEvaluation:
         """The objective at a `point`, whose `mode` may be known already."""
         state = self.units.at(self.coordinates.natural(point), self.coordinates, point)
         evidence = Evidence(self.units, state, self.observed)
@@ -124,7 +249,7 @@ class Marginal:
         gradient = slopes.mean @ state.mean_slopes
         gradient += [slopes.spread.dot(slope) for slope in state.spread_slopes]
         gradient += evidence.gradient(mode.latent, slopes.score, slopes.weight)
-        self.last = Evaluation(point, state, mode, gradient)
+        self.last = TrendEvaluation(point, state, mode, gradient)
         return self.last
 
     def mode_at(self, point: Floats) -> Mode | None:
@@ -139,7 +264,7 @@ class Marginal:
         saves = isinstance(mode.posterior, SparsePosterior) and mode.terms.skew.any()
         return mode.latent, mode.posterior if saves else None
 
-    def scoring(self, here: Evaluation) -> tuple[Posterior, Working]:
+    def scoring(self, here: TrendEvaluation) -> tuple[Posterior, WorkingValues]:
         """The working observations at the mode. Unlike its own, their weights are positive."""
         work = working(self.units, here.state, here.mode.latent)
         posterior = here.mode.posterior
@@ -147,7 +272,7 @@ class Marginal:
             posterior = posterior_of(here.state.prior, work.weights)
         return posterior, work
 
-    def curvature(self, here: Evaluation) -> Floats:
+    def curvature(self, here: TrendEvaluation) -> Floats:
         """The average information (Gilmour et al. 1995): near the Hessian, for a few solves."""
         posterior, work = self.scoring(here)
         information = _spread_information(

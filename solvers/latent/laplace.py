@@ -13,8 +13,7 @@ import numpy as np
 
 from ..grid import Floats
 from ..runtime.errors import SolverError
-from .few import posterior_of
-from .posterior import Posterior
+from .posterior import Posterior, posterior_of
 from .prior import Prior, Spread
 
 # The largest step in η at the mode. Differences of the gradient need nearly all these digits.
@@ -50,7 +49,7 @@ class Factor(Protocol):
 SomeFactor = TypeVar("SomeFactor", bound=Factor)
 
 
-class Terms(NamedTuple):
+class LikelihoodTerms(NamedTuple):
     """A log-likelihood ℓ, and for each unit's η the `score` ℓ′, `weight` −ℓ″ and `skew` −ℓ‴."""
 
     total: float
@@ -77,7 +76,7 @@ class Mode:
     """The likeliest `latent` values, and the log marginal likelihood around them."""
 
     latent: Floats
-    terms: Terms
+    terms: LikelihoodTerms
     posterior: Posterior
     log_likelihood: float
 
@@ -92,7 +91,7 @@ class Mode:
         return Slopes(drift - score, spread, pushed, halves)
 
 
-def determinant_slopes(posterior: Factor, terms: Terms) -> tuple[Floats, Floats, Floats]:
+def determinant_slopes(posterior: Factor, terms: LikelihoodTerms) -> tuple[Floats, Floats, Floats]:
     """The slopes of half the log determinant by the prior's mean, the scores and the weights."""
     halves = posterior.variances / 2
     pushed = posterior.times(halves * terms.skew)
@@ -104,14 +103,14 @@ class _Guess(NamedTuple):
 
     latent: Floats
     dual: Floats
-    terms: Terms
+    terms: LikelihoodTerms
     height: float
 
 
 def find_mode(
     prior: Prior,
     mean: Floats,
-    likelihood: Callable[[Floats], Terms],
+    likelihood: Callable[[Floats], LikelihoodTerms],
     start: Floats | None = None,
     guide: Posterior | None = None,
 ) -> Mode:
@@ -124,14 +123,10 @@ def find_mode(
     prior, mean
         The covariance and the mean of the latent values.
     likelihood
-        The `Terms` at any latent values.
+        The `LikelihoodTerms` at any latent values.
     start, guide
         The mode of a similar problem, and the posterior there, whose factor then serves as the
         first. They save work, and do not change the result.
-
-    Returns
-    -------
-    Mode
 
     Raises
     ------
@@ -145,11 +140,11 @@ def climb(
     prior: Covariance,
     factor: Callable[[Floats], SomeFactor],
     mean: Floats,
-    likelihood: Callable[[Floats], Terms],
+    likelihood: Callable[[Floats], LikelihoodTerms],
     start: Floats | None = None,
     guide: SomeFactor | None = None,
     unit: float = 1.0,
-) -> tuple[Floats, Terms, SomeFactor, float]:
+) -> tuple[Floats, LikelihoodTerms, SomeFactor, float]:
     """The fields of a `Mode`, for any `prior` whose posterior at some weights `factor` gives.
 
     `unit` is that of the latent values, and the rest is as for `find_mode`.

@@ -77,11 +77,6 @@ def compiled(
     ----------
     **options
         Further options of `numba.njit`, such as `fastmath`.
-
-    Returns
-    -------
-    callable
-        The decorator.
     """
 
     def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:

@@ -1,11 +1,64 @@
-"""The errors and warnings that a user can act on."""
+"""Warnings as values, so that code can act on a warning's cause and never on its wording."""
 
 import difflib
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from enum import StrEnum
+from typing import Self
 
-from .doubts import Cause, Doubt, cause_of
+
+class Cause(StrEnum):
+    """Why a result is doubted. Result files store these words, so none may be changed."""
+
+    OTHER = "other"
+    COARSE = "coarse"
+    IGNORED_INPUT = "ignored-input"
+    NOT_IDENTIFIABLE = "not-identifiable"
+    NOT_CONVERGED = "not-converged"
+    ON_BOUND = "on-bound"
+    OVERDISPERSION = "overdispersion"
+    RESIDUAL_PATTERN = "residual-pattern"
+    FRAGILE = "fragile"
+    FEW_DRAWS = "few-draws"
+    WEAK_SURVEY = "weak-survey"
+    TIME_LIMIT = "time-limit"
+    DEPLETION = "depletion"
+    FEW_FOUNDERS = "few-founders"
+
+
+class Caveat(str):
+    """The text of a warning, which also knows its cause.
+
+    Parameters
+    ----------
+    text
+        What the user reads.
+    cause
+        What code may branch on.
+
+    Examples
+    --------
+    >>> Caveat("cells of size 50 are too coarse", Cause.COARSE).cause.value
+    'coarse'
+    """
+
+    cause: Cause
+
+    def __new__(cls, text: str, cause: Cause = Cause.OTHER) -> Self:
+        doubt = super().__new__(cls, text)
+        doubt.cause = cause
+        return doubt
+
+
+def cause_of(warning: str) -> Cause:
+    """The cause of a `warning`; plain text has none in particular."""
+    return warning.cause if isinstance(warning, Caveat) else Cause.OTHER
+
+
+def has_cause(warnings: Iterable[str], cause: Cause) -> bool:
+    """Whether any of the `warnings` has this `cause`."""
+    return any(cause_of(warning) is cause for warning in warnings)
 
 
 class InputError(ValueError):
@@ -34,7 +87,7 @@ class FieldplanWarning(UserWarning):
 
 def warn(message: str, cause: Cause | None = None) -> None:
     """Give a `FieldplanWarning` with this `message` and `cause`; results repeat it."""
-    warnings.warn(FieldplanWarning(Doubt(message, cause or cause_of(message))), stacklevel=3)
+    warnings.warn(FieldplanWarning(Caveat(message, cause or cause_of(message))), stacklevel=3)
 
 
 def did_you_mean(name: str, known: Iterable[str]) -> str:
@@ -74,7 +127,7 @@ def located(place: str) -> Iterator[None]:
 
 @contextmanager
 def collected_warnings() -> Iterator[list[str]]:
-    """Gather each `FieldplanWarning` given inside, once, as a `Doubt`; they are given again."""
+    """Gather each `FieldplanWarning` given inside, once, as a `Caveat`; they are given again."""
     doubts: list[str] = []
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", FieldplanWarning)
@@ -84,5 +137,5 @@ def collected_warnings() -> Iterator[list[str]]:
             text = str(entry.message)
             if text in doubts:
                 continue
-            doubts.append(Doubt(text, cause_of(entry.message.args[0])))
+            doubts.append(Caveat(text, cause_of(entry.message.args[0])))
         warnings.warn_explicit(entry.message, entry.category, entry.filename, entry.lineno)

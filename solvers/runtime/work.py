@@ -1,4 +1,4 @@
-"""A cap on the work of one solve, for searches that may wander into very stiff parameter values."""
+"""A cap on the work of one solve, for searches that may wander into very stiff parameters."""
 
 import contextvars
 import math

@@ -1,8 +1,15 @@
-"""Error-controlled exponential time stepping of ∂u/∂t = Lu + N(u, t), with L diagonal.
+"""The compiled parts of exponential Runge-Kutta steps, with their exact derivatives.
+
+Error-controlled exponential time stepping of ∂u/∂t = Lu + N(u, t), with L diagonal.
 
 The scheme is Krogstad's, of fourth order. L is integrated exactly, so the step does not shrink with
 the cells, and without N a single step is exact. The sensitivities are the derivatives of the
 scheme itself.
+
+Time stepping with additive space-time white noise.
+
+Over a step h, noise of strength σ adds to the mean of a cell of area A a variance σ²h/A. Both
+steppers take σ/√A for each cell, and a longest step.
 """
 
 import math
@@ -12,10 +19,82 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from ..grid import Flags, Floats, Indices
+from ..runtime.compilation import compiled
 from ..runtime.errors import SolverError
-from .basis import Basis, Modes
-from .carriage import Carriage
-from .exponential import combine, phi_functions
+from ..stepping.stepper import Stepper
+from .basis import Basis, Carriage, Modes
+
+_BLOCK = 256
+_RECIPROCALS = 1 / np.cumprod(np.r_[1.0, np.arange(1.0, 22)])  # of the factorials
+
+
+@compiled(fastmath={"contract"})
+def phi_functions(rates: Modes, step: float) -> Modes:
+    """φ₀ … φ₅ of z = `step`·`rates`, where φ₀ = exp z and φₖ = zφₖ₊₁ + 1/k!."""
+    phi = np.empty((6, len(rates)), rates.dtype)
+    for mode in range(len(rates)):
+        z = step * rates[mode]
+        if z.real**2 + z.imag**2 < 1:
+            value = z * 0
+            for k in range(20, -1, -1):
+                value = z * value + _RECIPROCALS[k]
+                if k < 6:
+                    phi[k, mode] = value
+        else:
+            # Subnormal numbers are slow, and a mode this far gone is nothing beside the others.
+            value = np.exp(z) if z.real > -500 else z * 0
+            inverse = 1 / z
+            for k in range(6):
+                phi[k, mode] = value
+                value = (value - _RECIPROCALS[k]) * inverse
+    return phi
+
+
+@compiled(fastmath={"contract"})
+def combine(
+    phi: Modes, step: float, rates: Modes, weights: Floats, terms: tuple[Modes, ...]
+) -> Modes:
+    """Σ `weights`[j, k]·φₖ·`terms`[j], for stacks of a field's modes and their sensitivities.
+
+    Rows 1, 2, … of `rates` are the derivatives of row 0, and enter through φₖ′ = φₖ − kφₖ₊₁.
+    """
+    fields, modes = terms[0].shape
+    out = np.zeros_like(terms[0])
+    factor = np.empty(_BLOCK, phi.dtype)
+    slope = np.empty(_BLOCK, phi.dtype)
+    shift = np.empty(_BLOCK, out.dtype)
+    for first in range(0, modes, _BLOCK):
+        size = min(_BLOCK, modes - first)
+        shift[:] = 0
+        for j in range(len(weights)):
+            if not weights[j].any():
+                continue
+            term = terms[j]
+            factor[:] = 0
+            slope[:] = 0
+            for k in range(weights.shape[1]):
+                weight = weights[j, k]
+                if weight != 0:
+                    this = phi[k, first:]
+                    higher = phi[k + 1, first:]
+                    for i in range(size):
+                        factor[i] += weight * this[i]
+                        slope[i] += weight * step * (this[i] - k * higher[i])
+            for field in range(fields):
+                target = out[field, first:]
+                source = term[field, first:]
+                for i in range(size):
+                    target[i] += factor[i] * source[i]
+            source = term[0, first:]
+            for i in range(size):
+                shift[i] += slope[i] * source[i]
+        for field in range(1, fields):
+            target = out[field, first:]
+            change = rates[field, first:]
+            for i in range(size):
+                target[i] += change[i] * shift[i]
+    return out
+
 
 MOST_STEPS = 20_000
 _CAUTION = 3  # the estimate is of third order, and overstates the error of the result kept
@@ -209,3 +288,75 @@ def record(
         if (now := (start == stop) & (end == stop)).any():
             add(now, stop, stepper.modes)
     return totals
+
+
+MOST_NOISY_STEPS = 5_000_000
+# The step times the fastest explicit rate. The variance of the fastest wave is then 3-5 % short.
+_REACH = 0.4
+
+
+def _next_step(time: float, stop: float, longest: float, radius: float) -> float:
+    """The step that divides the time left evenly."""
+    left = stop - time
+    if not (count := left * max(1 / longest, radius / _REACH)) < MOST_NOISY_STEPS:
+        raise SolverError(
+            f"the field blows up, or is too stiff to simulate: at t = {time:.6g} its fastest rate "
+            f"is {radius:.3g} per unit of time; check the reaction, the step and the cell size"
+        )
+    return left / max(1, math.ceil(count - 1e-9))
+
+
+class NoisyStepper(Stepper):
+    """Finite volumes for the one state `u`, with each step's noise added half-way through it."""
+
+    def wander(
+        self, stop: float, spread: Floats, longest: float, generator: np.random.Generator
+    ) -> None:
+        """Step to `stop`, the end of the stretch that `begin` started."""
+        while (time := self.time) < stop:
+            step = _next_step(time, stop, longest, float(self.run["radius"]))
+            self.stride(time + step / 2)
+            noise = math.sqrt(step) * spread * generator.standard_normal(spread.shape)
+            self.put("u", 0, self.get("u") + noise)
+            self.renew_rates()
+            self.stride(stop if stop - time < 1.5 * step else time + step)
+
+
+def wander(
+    basis: Basis,
+    rates: Modes,
+    forcing: Forcing | None,
+    field: Floats,
+    span: tuple[float, float],
+    spread: float,
+    longest: float,
+    generator: np.random.Generator,
+) -> Floats:
+    """The `field`, a stack of one, at the end of `span`, under ∂u/∂t = Lu + N + noise.
+
+    Each mode takes the exact Ornstein-Uhlenbeck step of L, and N enters by Heun's method. Without
+    N, one step is exact.
+    """
+    (time, stop) = span
+    modes = basis.forward(field)
+    margin = 1e-12 * (stop - time)
+    while time < stop - margin:
+        step = stop - time
+        slope = 0.0
+        if forcing is not None:
+            now = time + margin
+            slope = forcing(now, field)
+            # Random signs make the largest response a bound, nearly, on N's fastest rate.
+            nudge = 1e-6 * (abs(field).max() + spread * math.sqrt(min(step, longest))) + 1e-100
+            signs = generator.choice([-nudge, nudge], field.shape)
+            response = basis.inverse(forcing(now, field + signs) - slope)
+            step = _next_step(time, stop, longest, float(abs(response).max()) / nudge)
+        phi = phi_functions(rates, step)
+        variance = step * phi_functions(np.ascontiguousarray(np.real(rates)), 2 * step)[1]
+        noise = spread * np.sqrt(variance) * basis.forward(generator.standard_normal(field.shape))
+        modes = phi[0] * modes + step * phi[1] * slope + noise
+        if forcing is not None:
+            modes += step * phi[2] * (forcing(time + step - margin, basis.inverse(modes)) - slope)
+        time = time + step
+        field = basis.inverse(modes)
+    return field

@@ -14,7 +14,7 @@ from fieldplan.doe import (
     optimize,
     standard_errors,
 )
-from fieldplan.doe.information.matrices import pooled, stacked
+from fieldplan.doe.criteria.information import pooled, stacked
 from fieldplan.solvers.runtime.errors import NotIdentifiableError
 
 NAMES = ["a", "bx", "by", "bxx", "byy", "bxy"]

@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 import pytest
 from fieldplan.doe import Constraints, Information, Travel, optimize, violations
-from fieldplan.models.sites import transects
+from fieldplan.models.space.sites import transects
 from fieldplan.solvers.runtime.errors import FieldplanWarning, InfeasibleError, InputError
 
 XY = np.array(list(itertools.product(range(4), repeat=2)), float)

@@ -23,8 +23,8 @@ from fieldplan.doe import (
     standard_errors,
     violations,
 )
-from fieldplan.doe.search import multistart
-from fieldplan.doe.search.preparation import prepare
+from fieldplan.doe.search import optimize as multistart
+from fieldplan.doe.search.optimize import prepare
 from fieldplan.solvers.runtime.errors import InfeasibleError, InputError, NotIdentifiableError
 from scipy.spatial.distance import cdist
 

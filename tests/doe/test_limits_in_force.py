@@ -23,13 +23,14 @@ from fieldplan.doe import (
     violations,
 )
 from fieldplan.models import transects
-from fieldplan.solvers.runtime.doubts import Cause, has_cause
 from fieldplan.solvers.runtime.errors import (
+    Cause,
     FieldplanWarning,
     InfeasibleError,
     InputError,
     NotIdentifiableError,
     collected_warnings,
+    has_cause,
 )
 
 SEEDS = range(int(os.environ.get("FIELDPLAN_TEST_SEEDS", 24)))

@@ -17,7 +17,7 @@ from fieldplan.doe import (
     violations,
 )
 from fieldplan.doe.criteria.objective import Objective, scores_with
-from fieldplan.doe.search import multistart
+from fieldplan.doe.search import optimize as multistart
 from fieldplan.doe.search.sizes import smallest_design
 from fieldplan.solvers.runtime.errors import InputError
 

@@ -6,14 +6,22 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from fieldplan.doe import Criterion, Information, optimize
+from fieldplan.doe.criteria.misfit import (
+    PERSISTENCE,
+    Balance,
+    Exposure,
+    Misfit,
+    MisfitSize,
+    Residuals,
+    Similarity,
+    estimated_size,
+    leading_features,
+    membership,
+    misfit_after,
+)
 from fieldplan.doe.criteria.objective import after_move
-from fieldplan.doe.criteria.robust.census import Census
-from fieldplan.doe.criteria.robust.exposure import Exposure, membership
-from fieldplan.doe.criteria.robust.likeness import Likeness, leading_features
-from fieldplan.doe.criteria.robust.misfit import Balance, Misfit, MisfitSize
-from fieldplan.doe.criteria.robust.objective import BalancedObjective, RobustObjective
-from fieldplan.doe.criteria.robust.pilot import PERSISTENCE, Residuals, estimated_size, misfit_after
-from fieldplan.doe.routes.balance import imbalance
+from fieldplan.doe.criteria.robust import BalancedObjective, Census, RobustObjective
+from fieldplan.doe.search.samples import imbalance
 
 TIMES = np.array([-1.0, 0, 1]) * np.sqrt(1.5)
 
@@ -32,7 +40,7 @@ class Survey:
         self.mean = np.exp(self.x @ [level, 0.5, 0.1])
         roots = np.sqrt(self.mean)[:, None]
         self.exposure = Exposure(self.x * roots, np.column_stack([times**0, times]) * roots)
-        self.likeness = Likeness.of(self.exposure, self.members, self.xy)
+        self.likeness = Similarity.of(self.exposure, self.members, self.xy)
 
     def information(self, prior=None):
         rows = self.exposure.jacobian.reshape(self.count, 3, 3)

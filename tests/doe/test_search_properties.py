@@ -17,12 +17,10 @@ from fieldplan.doe import (
     replacements,
     violations,
 )
-from fieldplan.doe.search import multistart
-from fieldplan.doe.search.branch import _Tree
-from fieldplan.doe.search.enumeration import completions
-from fieldplan.doe.search.limits import Limits
-from fieldplan.doe.search.preparation import prepare
-from fieldplan.doe.search.relaxation import certify
+from fieldplan.doe.search import optimize as multistart
+from fieldplan.doe.search.optimize import prepare
+from fieldplan.doe.search.proof import _Tree, completions
+from fieldplan.doe.search.relaxation import Limits, certify
 from fieldplan.solvers.runtime.errors import InfeasibleError
 
 NAMES = ["D", "Ds", "A", "c", "E", "I", "G", "DT"]
@@ -140,7 +138,7 @@ def test_search_bound_and_proof_agree_with_enumeration(seed, monkeypatch):
 
     # The tree alone must get from the worst design to the best, with hardly any enumeration.
     worst = np.array(designs[np.where(merit > 1e-50, merit, np.inf).argmin()])
-    monkeypatch.setattr("fieldplan.doe.search.preparation.best_design", lambda *_, **__: worst)
+    monkeypatch.setattr("fieldplan.doe.search.optimize.best_design", lambda *_, **__: worst)
     monkeypatch.setattr("fieldplan.doe.search.rules.Rules.rounded", lambda *_: None)
     monkeypatch.setattr(_Tree, "batch", 4)
     options = dict(constraints=constraints, give_up_early=False)

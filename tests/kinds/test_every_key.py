@@ -10,21 +10,26 @@ import numpy as np
 import pytest
 import shapely
 from fieldplan.doe import load_study
-from fieldplan.doe.kinds.population.introduction import IntroductionTable
-from fieldplan.doe.kinds.trend.tables import TrendSettings
-from fieldplan.doe.studyfile.schema import ObservationTable, TrapsTable
-from fieldplan.doe.verbs.settings.backtest import BacktestTable
-from fieldplan.doe.verbs.settings.design import TravelTable
-from fieldplan.doe.verbs.settings.fits import CheckTable, FitTable, ForecastTable
-from fieldplan.doe.verbs.settings.freedom import FreedomTable
-from fieldplan.doe.verbs.settings.validation import ValidateTable
+from fieldplan.doe.kinds.introduction.kind import IntroductionTable
+from fieldplan.doe.kinds.trend.study import TrendSettings
+from fieldplan.doe.studyfile.schema import (
+    BacktestTable,
+    CheckTable,
+    FitTable,
+    ForecastTable,
+    FreedomTable,
+    ObservationTable,
+    TrapsTable,
+    TravelTable,
+    ValidateTable,
+)
 from fieldplan.models import Grid, write_raster, write_table
 from fieldplan.solvers import InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore::fieldplan.solvers.FieldplanWarning")
 
 # A value for each key that is not its default. "FIRST" is a site of the plain design, and "OTHER" a
-# candidate outside it. None marks a key that cannot change these answers, or that every study gives.
+# candidate outside it. None marks a key that cannot change the answer, or that every study gives.
 PROBES = {
     ("design", TrendSettings): {
         **{"sites": 2, "draws": 2, "fresh_draws": 3, "seed": 7, "criterion": "A", "chance": 0.1},

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import shapely
 from fieldplan.models import Landscape, grid_traps, parallel_transects, require_memory
-from fieldplan.models.candidates import remaining
 from fieldplan.models.limits import require_count
+from fieldplan.models.space.candidates import remaining
 from fieldplan.solvers.grid import Grid
 from fieldplan.solvers.runtime.errors import InputError
 

@@ -25,9 +25,9 @@ from fieldplan.models import (
     plots,
     traps,
 )
-from fieldplan.models.sinks import Sink
+from fieldplan.models.populations.sinks import Sink
 from fieldplan.solvers import InputError, SolverError
-from fieldplan.solvers.formula import parse
+from fieldplan.solvers.formulas.parser import parse
 from scipy import sparse
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm

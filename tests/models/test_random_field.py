@@ -14,7 +14,7 @@ from fieldplan.models import (
     transects,
     traps,
 )
-from fieldplan.models.mixtures import Mixture
+from fieldplan.models.observation.random_field import Mixture
 from fieldplan.solvers.runtime.errors import InputError
 from scipy import optimize, stats
 from scipy.spatial.distance import cdist

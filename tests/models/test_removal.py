@@ -22,7 +22,7 @@ from fieldplan.models import (
     plots,
     traps,
 )
-from fieldplan.models.discs import trap_weights
+from fieldplan.models.space.footprints import trap_weights
 from fieldplan.solvers import InputError
 from scipy.integrate import solve_ivp
 

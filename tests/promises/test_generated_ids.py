@@ -12,8 +12,8 @@ from fieldplan.models import (
     read_observations,
     traps,
 )
-from fieldplan.models.candidates import shape_in_id
-from fieldplan.models.groupings import site_numbers
+from fieldplan.models.observation.random_effects import site_numbers
+from fieldplan.models.space.candidates import shape_in_id
 from fieldplan.solvers import FieldplanWarning, InputError
 
 pytestmark = pytest.mark.filterwarnings("error::fieldplan.solvers.FieldplanWarning")

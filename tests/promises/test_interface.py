@@ -1,7 +1,8 @@
 """Programs written against a release keep working.
 
-interface.json records every public signature and command. An entry in it may gain optional
-arguments and nothing else. After adding to the API, run this file to record the additions.
+interface.json records the commands, and each public name and member that the manual shows. An
+entry may gain optional arguments and nothing else. After adding to the API, run this file to record
+the additions.
 """
 
 import dataclasses
@@ -9,6 +10,7 @@ import functools
 import importlib
 import inspect
 import json
+import re
 from pathlib import Path
 
 import click
@@ -39,9 +41,22 @@ def signature(function):
     return [word for word in words if word != "self"]
 
 
+@functools.cache
+def shown():
+    """The words in the code of the user's pages."""
+    root = SNAPSHOT.parents[2]
+    pages = [root / "README.md", *(root / "docs").rglob("*.md"), *(root / "docs").glob("*.ipynb")]
+    code = [
+        text if page.suffix == ".ipynb" else " ".join(re.findall(r"(?s)```.*?```|`[^`]+`", text))
+        for page in pages
+        if (text := page.read_text("utf-8"))
+    ]
+    return set(re.findall(r"\w+", " ".join(code)))
+
+
 def members(kind):
     ours = [base for base in kind.__mro__ if base.__module__.startswith("fieldplan")]
-    for name in sorted({name for base in ours for name in vars(base) if name[0] != "_"}):
+    for name in sorted({name for base in ours for name in vars(base) if name[0] != "_"} & shown()):
         if isinstance(inspect.getattr_static(kind, name), PROPERTIES):
             yield name, []
         elif inspect.isroutine(getattr(kind, name)):

@@ -8,7 +8,7 @@ import joblib
 import numpy as np
 import pytest
 from fieldplan.solvers import InputError
-from fieldplan.solvers.runtime import cluster
+from fieldplan.solvers.runtime import parallel as cluster
 from fieldplan.solvers.runtime.parallel import run_each, run_resumable
 
 pytest.importorskip("distributed")

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 import sympy
 from fieldplan.solvers import InputError
-from fieldplan.solvers.expression import derivative, evaluate
-from fieldplan.solvers.formula import MAX_LENGTH, check_name, parse
-from fieldplan.solvers.jumps import jump_times, moving_jump
+from fieldplan.solvers.formulas.expression import derivative, evaluate
+from fieldplan.solvers.formulas.parser import MAX_LENGTH, check_name, jump_times, moving_jump, parse
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 

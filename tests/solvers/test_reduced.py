@@ -3,10 +3,14 @@ import itertools
 import numpy as np
 import pytest
 from fieldplan.solvers import SolverError
-from fieldplan.solvers.reduced.interpolation import interpolant
-from fieldplan.solvers.reduced.moments import largest_rectangle
-from fieldplan.solvers.reduced.pod import decompose, modes_above_noise, project_power
-from fieldplan.solvers.reduced.system import ReducedSystem
+from fieldplan.solvers.reduced.discretisations import largest_rectangle
+from fieldplan.solvers.reduced.pod import (
+    ReducedSystem,
+    decompose,
+    interpolant,
+    modes_above_noise,
+    project_power,
+)
 
 
 def logistic(periods=(1.0,), changes=()):

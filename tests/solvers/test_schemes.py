@@ -1,11 +1,10 @@
 import numpy as np
 import pytest
-from fieldplan.solvers.blocks import address_of
-from fieldplan.solvers.formula import parse
-from fieldplan.solvers.kernel import compile_rates
-from fieldplan.solvers.schemes import RK4, chebyshev
-from fieldplan.solvers.stabilised import stabilised
-from fieldplan.solvers.stepping import Stepper, blocked_inputs
+from fieldplan.solvers.formulas.parser import parse
+from fieldplan.solvers.stepping.kernel import compile_rates
+from fieldplan.solvers.stepping.memory import address_of
+from fieldplan.solvers.stepping.schemes import RK4, chebyshev, stabilised
+from fieldplan.solvers.stepping.stepper import Stepper, blocked_inputs
 
 
 def fixed_steps(scheme, count):

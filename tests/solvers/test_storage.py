@@ -74,9 +74,9 @@ def test_fingerprints_tell_similar_things_apart():
 
 
 KERNEL = """
-from fieldplan.solvers import machine_code
-from fieldplan.solvers.formula import parse
-from fieldplan.solvers.kernel import compile_rates
+from fieldplan.solvers.formulas import codegen as machine_code
+from fieldplan.solvers.formulas.parser import parse
+from fieldplan.solvers.stepping.kernel import compile_rates
 compile_source = machine_code._object_code
 machine_code._object_code = lambda source: print("compiled") or compile_source(source)
 assert all(compile_rates({"u": parse("r * u")}, ("r",), frozenset("r")).addresses)

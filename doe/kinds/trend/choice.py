@@ -1,36 +1,54 @@
-"""The choice of plots and years. A design's positions run by plot, and then by year."""
+"""The choice of plots and years, beside the usual schemes. Positions run by plot, then year."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
+from scipy.optimize import root_scalar
 from threadpoolctl import threadpool_limits
 
-from ....models.interface import Values, Visits
-from ....models.readers.observations import Observations
-from ....models.sites import Sites
-from ....models.trend.outlook import Outlook
-from ....models.trend.records import read_schedule
+from ....models.fitting.result import Fit
+from ....models.io.files import PathLike
+from ....models.io.sheets.observations import Observations
+from ....models.model import Visits
+from ....models.observation.families import Values
+from ....models.space.sites import Sites
+from ....models.trend.diagnostics import about_planned_mesh, about_setting, assumptions, finer
+from ....models.trend.dynamics import trend_gradient
+from ....models.trend.inference import Outlook
+from ....models.trend.result import Z, trend_formula
+from ....models.trend.sheets import read_schedule
+from ....models.trend.units import Units
 from ....solvers.grid import Flags, Floats, Indices
-from ....solvers.runtime.errors import InputError, listed
-from ...results.designs import Alternative
-from ...routes.repeats import by_site
-from ...routes.stops import MOST_STOPS
-from ...routes.travel import Tour
+from ....solvers.runtime.errors import InputError, listed, warn
+from ...report.style import counted, joined, number, percent
+from ...report.survey import OWN, Alternative, Spare
+from ...results.plan import Plan
+from ...routes.networks import MOST_STOPS
+from ...routes.travel import Tour, by_site
 from ...search.check import violations
+from ...search.front import pareto_front
 from ...search.optimize import Design, optimize
-from ...verbs.settings.source import PathLike, file_hashes
-from ...verbs.steps.choice import Choice, in_visiting_order
-from ...verbs.steps.designs import OWN
-from ...verbs.steps.draws import promised_draws
-from ...verbs.steps.logistics import constraints_of, travel_of
-from ...verbs.study_data import Run
-from .data import TrendData, with_earlier
-from .information import Prospect, earlier_of, on_fine_mesh, outlook_of, prospect_of
-from .options import PlotOptions
-from .schedules import Schedules
+from ...studyfile.document import file_hashes
+from ..choice.base import in_visiting_order
+from ..choice.constraints import constraints_of, travel_of
+from ..choice.estimation import CriterionChoice
+from ..common.draws import promised_draws
+from ..study import Run
+from .schedules import (
+    PlotOptions,
+    Prospect,
+    Schedules,
+    earlier_of,
+    on_fine_mesh,
+    outlook_of,
+    prospect_of,
+)
+from .study import BaseTrendStudy, declining, with_earlier
 
 # Each start costs much with so many correlated options, and they seldom end far apart.
 _STARTS = 2
@@ -44,7 +62,7 @@ class Scheduled(Alternative):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class TrendChoice(Choice):
+class TrendChoice(CriterionChoice):
     """A choice whose constraints and travel are among plots, and its information among plot-years.
 
     A search leaves its `options` and its pick among them, `searched`, and the usual `schemes` of
@@ -141,8 +159,73 @@ class TrendChoice(Choice):
         described: dict[str, Any] = vars(routed) | {"covariance": self.covariance(indices)}
         return Scheduled(**described, schedule=self.schedules.of(np.asarray(indices)))
 
+    def rivals(self, own: Indices) -> tuple[list[Alternative], None]:
+        """The usual schemes of the same cost, each by the median of its tries."""
+        schemes = self.schemes.items()
+        return [self.named(name, tries[len(tries) // 2], own) for name, tries in schemes], None
 
-def trend_choice(study: TrendData, given: Mapping[str, PathLike | Sites], run: Run) -> TrendChoice:
+    def front(self, best: Design, own: Indices) -> list[Alternative]:
+        options = self.options
+        assert options and options.constraints.travel, "a front follows a search"
+        points = pareto_front(
+            options.information,
+            options.constraints.travel,
+            options.size,
+            constraints=options.constraints,
+            best=self.searched,
+            seed=self.study.settings.seed,
+        )
+        return [
+            in_visiting_order(
+                self.study,
+                np.unique(options.plot[point.indices]),
+                by_site(self.travel, options.plot, point.tours),
+                efficiency=self.efficiency(options.cells(point.indices), own),
+            )
+            for point in points
+        ]
+
+    def finish(self, plan: Plan, own: Indices, best: Design | None) -> Plan:
+        """The `plan` with the trend's error and the power of each design, as words and as data."""
+        plan = super().finish(plan, own, best)
+        schedules = self.schedules
+        study = schedules.study
+        mine = _facts(self, schedules.of(own), plan.covariance)
+        table = {OWN if OWN in self.given else "this plan": mine}
+        for other in (plan.optimum, *plan.rivals):
+            if isinstance(other, Scheduled):
+                table[other.name] = _facts(self, other.schedule, other.covariance)
+        if not math.isfinite(mine["detectable_decline"]):
+            warn(
+                "this design cannot estimate the trend with its error; add years, or take `phi`, "
+                "`sigma_year` or `rho` as known."
+            )
+        whole = Units(study.model, with_earlier(plan.visits, schedules.earlier).visits)
+        remarks = [*about_setting(whole, study.values, study.estimate)]
+        is_unchecked = not study.settings.refine or finer(study.model, len(study.years)) is None
+        if is_unchecked and plan.covariance is not None and np.isfinite(plan.covariance).all():
+            planned = study.values, study.estimate, whole.visits, plan.covariance
+            remarks += about_planned_mesh(study.model, *planned)
+        for remark in remarks:
+            warn(remark)
+        return replace(
+            plan,
+            statements=[*plan.statements, *_statements(self, table, bool(self.searched))],
+            extra={**plan.extra, "trend": table},
+            time_unit="" if study.calendar else "year",
+        )
+
+    def gains(self, own: Indices) -> None:
+        """A plot adds nothing apart from its years."""
+
+    def replacements(self, own: Indices) -> dict[str, list[Spare]]:
+        """Nor has it a stand-in."""
+        return {}
+
+
+def trend_choice(
+    study: BaseTrendStudy, given: Mapping[str, PathLike | Sites], run: Run
+) -> TrendChoice:
     """The choice among the study's plots and those of the designs that are `given`."""
     choosable = len(study.candidates)
     designs = {}
@@ -173,7 +256,7 @@ def trend_choice(study: TrendData, given: Mapping[str, PathLike | Sites], run: R
     )
 
 
-def _with_design(study: TrendData, given: PathLike | Sites) -> tuple[TrendData, Indices]:
+def _with_design(study: BaseTrendStudy, given: PathLike | Sites) -> tuple[BaseTrendStudy, Indices]:
     """The study with the user's plots among its candidates, and the positions of their design."""
     if isinstance(given, Sites):
         own = given
@@ -193,3 +276,99 @@ def _with_design(study: TrendData, given: PathLike | Sites) -> tuple[TrendData, 
     schedule = np.zeros((len(both.sites), len(study.years)), bool)
     schedule[plot, slice(None) if years is None else np.searchsorted(study.years, years)] = True
     return replace(study, visits=study.kind.visits_to(study, both.sites)), np.flatnonzero(schedule)
+
+
+_POWER = 0.8  # the customary one
+_UNKNOWN_YEARS = (
+    "These figures allow for estimating sigma_year from few years, but are for years that turn out "
+    "not to differ. Good and bad years make the error larger; to plan for them, give a guess such "
+    "as sigma_year = { value = 0.1 }."
+)
+
+
+def _trend_error(study: BaseTrendStudy, values: Values, covariance: Floats | None) -> float:
+    if covariance is None:
+        return math.nan
+    estimates = {name: values[name] for name in study.estimate}
+    known = {name: value for name, value in values.items() if name not in estimates}
+    promise = Fit(estimates=estimates, known=known, covariance=covariance)
+    return promise.derived(trend_formula(values)).standard_error
+
+
+def _critical_values(
+    choice: "TrendChoice", indices: Indices, values: Values, error: float
+) -> Floats:
+    gradient = trend_gradient(values, choice.study.estimate)
+    return choice.outlook(indices, values).critical_values(gradient, error)
+
+
+def _power(size: float, critical: Floats) -> float:
+    """That of a two-sided test, for a trend of this `size` in standard errors."""
+    return float((special.ndtr(size - critical) + special.ndtr(-size - critical)).mean())
+
+
+def _facts(choice: "TrendChoice", schedule: Flags, covariance: Floats | None) -> dict[str, Any]:
+    """What result.json says of a schedule."""
+    study = choice.schedules.study
+    error = _trend_error(study, study.values, covariance)
+    indices = np.flatnonzero(schedule)
+    power = None
+    if (decline := study.settings.decline) is not None:
+        falling = declining(study.values, decline)
+        under_decline = _trend_error(study, falling, choice.covariance(indices, falling))
+        critical = _critical_values(choice, indices, falling, under_decline)
+        power = _power(-math.log1p(-decline) / under_decline, critical)
+    critical = _critical_values(choice, indices, study.values, error)
+    size = math.nan
+    if np.isfinite(critical).all():
+        ends = 0, critical.max() + Z
+        size = root_scalar(lambda x: _power(x, critical) - _POWER, bracket=ends).root
+    plots: Indices = np.flatnonzero(schedule.any(axis=1))
+    years = np.array(study.years)
+    return {
+        "standard_error": error,
+        "power": power,
+        "detectable_decline": -math.expm1(-size * error),
+        "cost": choice.schedules.cost(schedule),
+        "plots": len(plots),
+        "plots_by_year": dict(zip(study.years, schedule.sum(axis=0).tolist(), strict=True)),
+        "years": {study.candidates.ids[plot]: years[schedule[plot]].tolist() for plot in plots},
+    }
+
+
+def _statements(
+    choice: "TrendChoice", table: dict[str, dict[str, Any]], compared: bool
+) -> list[str]:
+    study = choice.schedules.study
+    own = next(iter(table.values()))
+    yearly = joined([f"{count} in {year}" for year, count in own["plots_by_year"].items()])
+    sentences = [f"The plots to survey are {yearly}, at a cost of {number(own['cost'], 5)}."]
+    if earlier := choice.schedules.earlier:
+        count = sum(map(len, earlier))
+        sentences[0] += f" All errors count the {counted(count, 'observation')} made already."
+    if math.isfinite(own["detectable_decline"]):
+        sentences.append(
+            f"Expect a standard error of {number(own['standard_error'])} a year for the trend, "
+            f"which finds a decline of {percent(own['detectable_decline'])} a year four times in "
+            "five, at the 5\xa0% level."
+        )
+        if study.settings.decline is not None:
+            sentences[-1] += (
+                f" The power to find one of {number(100 * study.settings.decline)}\xa0% a year is "
+                f"{percent(own['power'])}."
+            )
+        sentences += [_UNKNOWN_YEARS] * study.has_unknown_years
+    each = [
+        f"{number(facts['standard_error'])} with {facts['plots']} {name} plots"
+        + ("" if facts["power"] is None else f" (power {percent(facts['power'])})")
+        for name, facts in list(table.items())[1:]
+        if name not in choice.given and math.isfinite(facts["standard_error"])
+    ]
+    if each:
+        sentences.append(f"For the same cost, the trend's standard error would be {joined(each)}.")
+    if compared and (lost := [k for k in ("permanent", "rotating", "fresh") if k not in table]):
+        sentences.append(
+            f"There are too few candidates, years or funds to try {joined(lost)} plots."
+        )
+    sentences.append("The tour passes every plot; a year's own tour skips those that are not due.")
+    return [*sentences, *assumptions(study.values)]

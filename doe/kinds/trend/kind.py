@@ -1,52 +1,179 @@
-"""The kind "gompertz": its hooks, and the reading of its study."""
+"""The verbs `fit`, `simulate` and `check` for a trend."""
 
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
+import numpy as np
 import shapely
 
 from ....models.fitting.result import Fit
-from ....models.interface import Values, Visits
-from ....models.landscape import Landscape
+from ....models.io.files import PathLike
+from ....models.io.rasters.areas import read_area
+from ....models.io.sheets.layouts import check_options
+from ....models.io.sheets.observations import Observations
+from ....models.io.tables.dates import Calendar
+from ....models.model import Visits
+from ....models.observation.families import Values
 from ....models.parameters import best_guess
-from ....models.readers.areas import read_area
-from ....models.readers.dates import Calendar
-from ....models.readers.layouts import check_options
-from ....models.readers.observations import Observations
-from ....models.sites import Sites
+from ....models.space.landscape import Landscape
+from ....models.space.sites import Sites
+from ....models.trend.diagnostics import assumptions
 from ....models.trend.dynamics import check_values, kappa_of
-from ....models.trend.gompertz import Gompertz
+from ....models.trend.estimation import interval
+from ....models.trend.gompertz import Gompertz, outline_of, phenology, walled_mesh
 from ....models.trend.inference import Laplace
-from ....models.trend.meshing import outline_of, walled_mesh
-from ....models.trend.phenology import phenology
-from ....models.trend.records import read_plots
-from ....solvers.formula import parse
-from ....solvers.latent.matern import RANGE_TIMES_KAPPA, MaternMesh
+from ....models.trend.result import TrendFit, trend_formula
+from ....models.trend.sheets import read_plots
+from ....solvers.formulas.parser import parse
+from ....solvers.grid import Floats
+from ....solvers.latent.prior import RANGE_TIMES_KAPPA, MaternMesh
 from ....solvers.runtime.errors import InputError
-from ...outputs.fitted import FitResult
-from ...outputs.saved_fit import read_fit
-from ...outputs.simulated import Simulation
-from ...results.plan import Survey
-from ...studyfile.document import Document
+from ...report.maps import FittedMap
+from ...report.style import number
+from ...report.survey import Survey
+from ...results.fit import FitResult
+from ...results.fit_file import read_fit
+from ...results.plan_file import read_result
+from ...results.simulation import Simulation
+from ...studyfile.document import Document, file_hashes
 from ...studyfile.samplers import candidates_of, family_of
-from ...studyfile.schema import CandidatesTable, LandscapeTable, ObservationTable
-from ...studyfile.setting import calendar_of, landscape_of, parameters_of
-from ...verbs.settings.fits import CheckTable
-from ...verbs.settings.maps import layer_of
-from ...verbs.settings.source import PathLike
-from ...verbs.steps.choice import Choice
-from ...verbs.steps.comparison import comparison_of
-from ...verbs.steps.draws import draws_of
-from ...verbs.steps.prior import centred
-from ...verbs.study_data import Informed, Run, SomeStudy, StudyData, Trial
-from ..usual import SPECIAL_TABLES, Usual
-from .choice import TrendChoice, trend_choice
-from .comparison import TrendComparison
-from .data import TrendData, planned_trend
-from .fits import Continuation, trend_trial, with_findings
-from .information import earlier_of, prospect_of
-from .tables import UNUSED_KEYS, GompertzTable, PlotsTable, TrendSettings
+from ...studyfile.schema import CandidatesTable, CheckTable, LandscapeTable, ObservationTable
+from ...studyfile.setting import calendar_of, landscape_of, layer_of, parameters_of
+from ..base import SPECIAL_TABLES, Kind
+from ..choice.base import Choice
+from ..common.draws import draws_of
+from ..common.prior import centred
+from ..study import BaseStudy, Informed, Run, SomeStudy, Trial
+from .choice import trend_choice
+from .schedules import earlier_of, outlook_of, prospect_of
+from .study import (
+    TREND_NAMES,
+    UNUSED_KEYS,
+    BaseTrendStudy,
+    GompertzTable,
+    PlotsTable,
+    TrendSettings,
+    declining,
+    planned_trend,
+    with_earlier,
+)
+
+# The largest log change that is put into words; a float overflows not far beyond it.
+_LARGEST_LOG = 50
+
+
+def with_findings(study: BaseTrendStudy, result: FitResult) -> FitResult:
+    """The fit, with the trend and the range, and a map of the local trend."""
+    fit = result.fit
+    assert isinstance(fit, TrendFit), "the study's inference is Laplace"
+    reach = fit.critical_value * fit.trend.standard_error
+    ends = {
+        "trend": (fit.trend.value - reach, fit.trend.value + reach),
+        "range": interval("range", *fit.range),
+    }
+    derived = {
+        name: {"estimate": value, "standard_error": error, "interval": ends[name]}
+        for name, (value, error) in {"trend": fit.trend, "range": fit.range}.items()
+    }
+    for name in derived.keys() & fit.estimates.keys():
+        derived[name]["interval"] = fit.intervals[name]
+    statements = [*_findings(study, fit, derived), *assumptions(study.values)]
+    if fit.surface is not None and fit.surface.mesh is not study.model.mesh:
+        statements.append(
+            f"The mesh has a spacing of {number(fit.surface.mesh.spacing)}, since the study's own "
+            "would bias the estimates."
+        )
+    with study.document.at("design.earlier"):
+        files = {name: study.document.file(name) for name in study.settings.earlier}
+    if {file_hashes(path, name)[name] for name, path in files.items()} - {*result.data.values()}:
+        statements.append(
+            "The tables under `earlier` in [design] are not part of these estimates; to pool "
+            "the years, list them under `earlier` in [fit] too."
+        )
+    return replace(result, maps=_maps(study, fit), statements=statements, extra=derived)
+
+
+def _findings(study: BaseTrendStudy, fit: TrendFit, derived: Mapping[str, Any]) -> list[str]:
+    sentences = []
+    what = "the odds of presence" if study.model.family.name == "bernoulli" else "abundance"
+    value, error, ends = derived["trend"].values()
+    if error > 0:
+        change = [
+            f"{100 * math.expm1(min(each, _LARGEST_LOG)):+.1f}\xa0%" for each in (value, *ends)
+        ]
+        sentences.append(
+            f"The trend is {number(value)} a year, with a standard error of {number(error)}: a "
+            f"yearly change in {what} of {change[0]} (95\xa0% interval {change[1]} to {change[2]})."
+        )
+    value, error, ends = derived["range"].values()
+    if error > 0:
+        sentences.append(
+            f"The fields are correlated over a range of {number(value)} "
+            f"({number(ends[0])} to {number(ends[1])})."
+        )
+    return sentences
+
+
+def _maps(study: BaseTrendStudy, fit: TrendFit) -> list[FittedMap]:
+    if (landscape := study.landscape) is None:
+        return []
+    maps = np.full((2, *landscape.grid.shape), np.nan)
+    (x, y) = landscape.grid.centres()
+    maps[:, landscape.inside] = fit.local_trend(np.stack([x, y], axis=-1)[landscape.inside])
+    names: dict[str, Any] = {"name": "trend", "title": "Local trend", "label": "trend a year"}
+    return [FittedMap(values=maps[0], standard_errors=maps[1], signed=True, **names)]
+
+
+@dataclass(frozen=True, eq=False)
+class Continuation:
+    """A simulator whose fields agree with the earlier observations."""
+
+    study: BaseTrendStudy
+
+    def simulate(self, values: Values, visits: Visits, generator: np.random.Generator) -> Floats:
+        study = self.study
+        outlook = outlook_of(study.model, study.estimate, earlier_of(study), visits, values)
+        return outlook.simulate(generator)
+
+
+def _visits_in(study: BaseTrendStudy, sites: Sites, years: Mapping[str, list[int]]) -> Visits:
+    every = sorted({year for some in years.values() for year in some})
+    chosen = np.array([np.isin(every, years[name]) for name in sites.ids])
+    return study.model.visits(sites, every, study.days).take(chosen.repeat(len(study.days)))
+
+
+def trend_trial(study: BaseTrendStudy, design: PathLike | Survey, usual: Trial) -> Trial:
+    """The `usual` trial with each rival in its own years, after any earlier ones."""
+    earlier = earlier_of(study)
+    saved: Any = getattr(design, "extra", {})
+    if not isinstance(design, Survey):
+        saved = read_result(design).document
+    rivals = {}
+    for name, every_year in usual.rivals.items():
+        try:
+            visits = _visits_in(study, every_year.sites, saved["trend"][name]["years"])
+        except (KeyError, TypeError, AttributeError, ValueError):
+            raise InputError(
+                f"{design} does not give the years of {name!r}; design again"
+            ) from None
+        rivals[name] = with_earlier(visits, earlier).visits
+    truth = usual.truth
+    effects = usual.effects
+    statements = []
+    if TREND_NAMES & set(study.estimate):
+        effects = {"trend": trend_formula(study.values), **effects}
+        decline = study.settings.decline
+        if decline is not None and not TREND_NAMES & truth.keys():
+            truth = declining({**study.values, **truth}, decline)
+            statements.append(
+                f"The true trend is a decline of {number(100 * decline)}\xa0% a year."
+            )
+    if earlier:
+        statements.append("Each replicate draws the earlier years afresh, and fits them too.")
+    return Trial(with_earlier(usual.visits, earlier).visits, rivals, truth, effects, statements)
+
 
 _REFUSED = {
     **SPECIAL_TABLES,
@@ -68,23 +195,23 @@ _VALUES_ALONE = (
 )
 
 
-class TrendKind(Usual):
-    """The model is a `Gompertz`, and the study a `TrendData`."""
+class TrendKind(Kind):
+    """The model is a `Gompertz`, and the study a `BaseTrendStudy`."""
 
     refused = _REFUSED
 
-    def read(self, document: Document) -> TrendData:
+    def read(self, document: Document) -> BaseTrendStudy:
         return _read_trend(self, document)
 
-    def require(self, study: StudyData, verb: str) -> None:
+    def require(self, study: BaseStudy, verb: str) -> None:
         if verb == "identify":
             with study.document.at("model.kind"):
                 raise InputError(
                     '`identify` reduces a diffusion equation; for "gompertz", use `fit`'
                 )
 
-    def visits_to(self, study: StudyData, sites: Sites) -> Visits:
-        trend = cast(TrendData, study)
+    def visits_to(self, study: BaseStudy, sites: Sites) -> Visits:
+        trend = cast(BaseTrendStudy, study)
         return trend.model.visits(sites, trend.years, trend.days)
 
     def after(self, study: SomeStudy, fits: Sequence[PathLike | Fit | FitResult]) -> SomeStudy:
@@ -109,30 +236,30 @@ class TrendKind(Usual):
         changes = {"inference": inference, "draws": draws, "statements": statements}
         return replace(study, parameters=parameters, **changes)
 
-    def choice(self, study: StudyData, given: Mapping[str, PathLike | Sites], run: Run) -> Choice:
-        return trend_choice(cast(TrendData, study), given, run)
+    def choice(self, study: BaseStudy, given: Mapping[str, PathLike | Sites], run: Run) -> Choice:
+        return trend_choice(cast(BaseTrendStudy, study), given, run)
 
     def information(
-        self, study: StudyData, every: Sequence[Values], run: Run, per_visit: bool
+        self, study: BaseStudy, every: Sequence[Values], run: Run, per_visit: bool
     ) -> Informed:
         """What each plot would tell in each planned year; candidates run by plot, then by year."""
-        trend = cast(TrendData, study)
+        trend = cast(BaseTrendStudy, study)
         prospect = prospect_of(trend, earlier_of(trend), run)
         information = prospect.information(prospect.groups)
         return Informed(information, information)
 
-    def trial(self, study: StudyData, design: PathLike | Survey, table: CheckTable) -> Trial:
-        return trend_trial(cast(TrendData, study), design, super().trial(study, design, table))
+    def trial(self, study: BaseStudy, design: PathLike | Survey, table: CheckTable) -> Trial:
+        return trend_trial(cast(BaseTrendStudy, study), design, super().trial(study, design, table))
 
-    def simulate(self, study: StudyData, visits: Visits, seed: int) -> Simulation:
+    def simulate(self, study: BaseStudy, visits: Visits, seed: int) -> Simulation:
         if study.settings.earlier:
-            study = replace(study, inference=Continuation(cast(TrendData, study)))
+            study = replace(study, inference=Continuation(cast(BaseTrendStudy, study)))
         return super().simulate(study, visits, seed)
 
-    def observations(self, study: StudyData, given: PathLike | Simulation) -> Observations:
+    def observations(self, study: BaseStudy, given: PathLike | Simulation) -> Observations:
         if isinstance(given, Simulation):
             return super().observations(study, given)
-        trend = cast(TrendData, study)
+        trend = cast(BaseTrendStudy, study)
         used = (trend.model.formulas[0] + trend.model.formulas[1]).names
         seen = read_plots(
             given,
@@ -148,15 +275,14 @@ class TrendKind(Usual):
             trend.model.check(study.values, seen.visits.sites.attributes)
         return seen
 
-    def finish_fit(self, study: StudyData, result: FitResult) -> FitResult:
-        return with_findings(cast(TrendData, study), result)
+    def finish_fit(self, study: BaseStudy, result: FitResult) -> FitResult:
+        return with_findings(cast(BaseTrendStudy, study), result)
 
 
 KIND = TrendKind()
-comparison_of.register(TrendChoice, TrendComparison)
 
 
-def _read_trend(kind: TrendKind, document: Document) -> TrendData:
+def _read_trend(kind: TrendKind, document: Document) -> BaseTrendStudy:
     settings = document.table(TrendSettings, "design")
     table = document.table(GompertzTable, "model")
     seen = document.table(PlotsTable, "observation")

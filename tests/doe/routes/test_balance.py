@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from fieldplan.doe.routes.balance import imbalance, pivotal_sample
+from fieldplan.doe.search.samples import imbalance, pivotal_sample
 
 LATTICE = np.mgrid[:12, :12].reshape(2, -1).T * 10.0 + 5e6
 

@@ -19,7 +19,7 @@ from fieldplan.doe import (
     violations,
 )
 from fieldplan.doe.routes.insertions import Pricer, route_length
-from fieldplan.doe.search import walker
+from fieldplan.doe.search import tour_moves as walker
 from fieldplan.models import transects
 from fieldplan.solvers.runtime.errors import InfeasibleError, InputError
 from scipy.spatial.distance import cdist

@@ -5,9 +5,9 @@ import warnings
 
 import pytest
 from fieldplan.doe import load_study
-from fieldplan.doe.verbs.steps import resolution
+from fieldplan.doe.kinds.common import refinement as resolution
 from fieldplan.solvers import FieldplanWarning, InputError
-from fieldplan.solvers.runtime.doubts import Cause, cause_of
+from fieldplan.solvers.runtime.errors import Cause, cause_of
 
 STUDY = """\
 format = 1

@@ -7,7 +7,7 @@ import pytest
 from fieldplan.doe import load_study
 from fieldplan.models import predict_draws, read_table
 from fieldplan.solvers import NotIdentifiableError
-from fieldplan.solvers.runtime.doubts import Cause, cause_of
+from fieldplan.solvers.runtime.errors import Cause, cause_of
 
 
 @pytest.mark.parametrize(

@@ -151,7 +151,7 @@ def test_the_fewest_sites_are_enough_for_theory_to_hold():
 
 
 def test_a_large_survey_is_not_simulated(monkeypatch):
-    monkeypatch.delattr("fieldplan.doe.verbs.steps.small_surveys.SmallSurvey._simulated_errors")
+    monkeypatch.delattr("fieldplan.doe.kinds.choice.promise.SmallSurvey._simulated_errors")
     parameters = {"a": ranged(4, 3.5, 4.5), "b": ranged(0, -0.05, 0.1)}
     assert not field(parameters, "exp(a + b * x)", sites=8).design(workers=1).small_sample_errors
 
@@ -180,7 +180,7 @@ def test_a_target_has_its_value_and_precision_everywhere(tmp_path):
     [([0], "Make 3 repeat visits to each"), ([0, 1], "2 times (time 0, 1), with 3 repeat visits")],
 )
 def test_the_instruction_counts_repeat_visits(monkeypatch, times, said):
-    monkeypatch.setattr("fieldplan.doe.verbs.steps.small_surveys._SURVEYS", 20)
+    monkeypatch.setattr("fieldplan.doe.kinds.choice.promise._SURVEYS", 20)
     seen = {"family": "occupancy", "detection": "p", "repeats": 3, "times": times}
     study = field({"psi": {"value": 0.5}, "p": 0.7}, "psi", seen, sites=4)
     assert said in " ".join(study.design(workers=1).sentences())

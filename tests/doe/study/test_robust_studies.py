@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from fieldplan.doe.criteria.robust.exposure import Exposure, membership
-from fieldplan.doe.verbs.steps.fresh_draws import fresh_draws_of
-from fieldplan.doe.verbs.steps.predictions import factors_of
-from fieldplan.doe.verbs.steps.small_surveys import SmallSurvey
-from fieldplan.doe.verbs.study_data import Run
+from fieldplan.doe.criteria.misfit import Exposure, membership
+from fieldplan.doe.kinds.choice.promise import SmallSurvey
+from fieldplan.doe.kinds.choice.robust import fresh_draws_of
+from fieldplan.doe.kinds.common.information import factors_of
+from fieldplan.doe.kinds.study import Run
 from fieldplan.models import read_table, simulate, write_table
 from fieldplan.solvers import FieldplanWarning, InputError
 
@@ -206,7 +206,7 @@ def test_the_default_is_classical_where_the_misfit_does_not_fit_in_memory(meadow
     def refuse(size, what):
         raise InputError(f"{what} would need too much memory")
 
-    monkeypatch.setattr("fieldplan.doe.verbs.steps.risk.require_memory", refuse)
+    monkeypatch.setattr("fieldplan.doe.kinds.choice.robust.require_memory", refuse)
     plan = meadow(QUICK, defaults=["robust"]).design(workers=1)
     assert plan.criterion == "D" and plan.proven_optimal
     with pytest.raises(InputError, match="too much memory"):

@@ -9,7 +9,7 @@ import fieldplan.doe
 import pytest
 from annotated_types import Le
 from fieldplan.doe import load_study
-from fieldplan.doe.verbs.settings.fields import Table
+from fieldplan.doe.studyfile.schema import TomlTable
 from fieldplan.solvers import InputError
 from pydantic.fields import FieldInfo
 
@@ -17,7 +17,7 @@ MANUAL = Path(__file__).parents[3] / "docs" / "study-file.md"
 NOT_SIZES = {"format", "seed", "names"}
 
 
-def tables(base=Table):
+def tables(base=TomlTable):
     for table in base.__subclasses__():
         yield table
         yield from tables(table)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import shapely
 from fieldplan.models import Gaussian, Observation, Visits, traps, write_raster, write_table
-from fieldplan.models.fitting.accuracy import with_tolerance
+from fieldplan.models.fitting.likelihood import with_tolerance
 from fieldplan.solvers import FieldplanWarning, InputError
 from pyogrio.raw import write
 

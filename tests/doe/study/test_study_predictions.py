@@ -7,7 +7,7 @@ import pytest
 from click.testing import CliRunner
 from fieldplan.cli import main
 from fieldplan.doe import load_study
-from fieldplan.models.readers.table import read_table
+from fieldplan.models.io.tables.table import read_table
 from fieldplan.solvers.runtime.errors import InputError
 
 FAST = "\n[fit]\nstarts = 1\nprofile = false\n[forecast]\ntimes = []\n"

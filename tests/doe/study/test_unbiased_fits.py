@@ -5,11 +5,11 @@ from itertools import product
 import numpy as np
 import pytest
 from fieldplan.doe import load_study
-from fieldplan.doe.results.plan import Survey
+from fieldplan.doe.report.survey import Survey
 from fieldplan.models import traps, write_table
-from fieldplan.models.fitting import grid_bias
+from fieldplan.models.fitting import refinement as grid_bias
 from fieldplan.solvers import InputError
-from fieldplan.solvers.runtime.doubts import Cause, has_cause
+from fieldplan.solvers.runtime.errors import Cause, has_cause
 
 MAP = {"extent": [0, 0, 21, 21], "cell_size": 3}
 PLACES = list(product(np.arange(4.5, 17, 3), repeat=2))

@@ -23,7 +23,7 @@ from fieldplan.models import (
     traps,
 )
 from fieldplan.solvers import InputError
-from fieldplan.solvers.spectral.plume import log_density
+from fieldplan.solvers.spectral.stable import log_density
 from scipy import integrate, sparse, special, stats
 
 TRUTH = {"B1": 0.3, "B2": 0.5, "sigma": 0.3, "lifetime": 3.0}

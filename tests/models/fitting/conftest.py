@@ -3,8 +3,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pytest
 from fieldplan.models import Grid, Landscape, Observation, ReactionDiffusion, SurveyModel, traps
-from fieldplan.models.interface import Prediction, Visits
-from fieldplan.models.links import link_of
+from fieldplan.models.model import Prediction, Visits
+from fieldplan.models.observation.links import link_of
 
 
 @pytest.fixture

@@ -18,7 +18,7 @@ from fieldplan.models import (
     likelihood_ratio_test,
 )
 from fieldplan.models.fitting.correlated import Correlated
-from fieldplan.models.mixed.prediction import outlook_of
+from fieldplan.models.fitting.prediction import outlook_of
 from scipy import special, stats
 
 TRUTH = {"a": 2.0, "b": 0.3, "c": 0.4}

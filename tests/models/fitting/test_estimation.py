@@ -26,10 +26,10 @@ from fieldplan.models import (
     transects,
     traps,
 )
-from fieldplan.models.fitting.nested import Tied
-from fieldplan.models.fitting.posterior import normal_draws
+from fieldplan.models.fitting.prediction import normal_draws
+from fieldplan.models.fitting.result import Tied
 from fieldplan.solvers import FieldplanWarning, InputError
-from fieldplan.solvers.runtime.doubts import Cause
+from fieldplan.solvers.runtime.errors import Cause
 from scipy import optimize, stats
 
 LINE = "a + b * p + c * q"

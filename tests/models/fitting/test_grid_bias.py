@@ -22,8 +22,9 @@ from fieldplan.models import (
     SurveyModel,
     traps,
 )
-from fieldplan.models.fitting import grid_bias, regridding
-from fieldplan.solvers.runtime.doubts import Cause, cause_of
+from fieldplan.models.fitting import refinement as grid_bias
+from fieldplan.models.fitting import refinement as regridding
+from fieldplan.solvers.runtime.errors import Cause, cause_of
 from scipy import optimize, stats
 
 SPREAD = {"D": Parameter(1, 0.01, 20)}

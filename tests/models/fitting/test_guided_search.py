@@ -21,8 +21,7 @@ from fieldplan.models import (
     traps,
 )
 from fieldplan.models.fitting import search
-from fieldplan.models.fitting.accuracy import ALLOWED
-from fieldplan.models.fitting.likelihood import Likelihood
+from fieldplan.models.fitting.likelihood import ALLOWED, Likelihood
 from fieldplan.models.fitting.surface import CLOSE, Surface
 from fieldplan.solvers import SolverError
 

@@ -19,11 +19,11 @@ from fieldplan.models import (
     ZeroInflated,
     write_table,
 )
-from fieldplan.models.mixed.marginal import Marginal
-from fieldplan.models.random_effects import Sharing
+from fieldplan.models.fitting.marginal import Marginal
+from fieldplan.models.observation.random_effects import Sharing
 from fieldplan.solvers import InputError
 from fieldplan.solvers.latent.grouped import Grouped, GroupedPosterior, Membership
-from fieldplan.solvers.runtime.doubts import Cause, has_cause
+from fieldplan.solvers.runtime.errors import Cause, has_cause
 from scipy import special, stats
 from scipy.spatial.distance import cdist
 

@@ -15,9 +15,8 @@ from fieldplan.models import (
     Poisson,
     RandomEffects,
 )
-from fieldplan.models.linked import Linked
-from fieldplan.models.mixed.prediction import outlook_of
-from fieldplan.models.mixed.predictive import Predictive
+from fieldplan.models.fitting.prediction import Predictive, outlook_of
+from fieldplan.models.observation.links import Linked
 from scipy import stats
 from scipy.spatial.distance import cdist
 

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 import pytest
 from fieldplan.models import Fit, Gaussian, Independent, Parameter, Poisson, replicate
-from fieldplan.models.fitting import replication
+from fieldplan.models.fitting import simulation as replication
 from fieldplan.solvers import InputError, SolverError
-from fieldplan.solvers.runtime import cluster
+from fieldplan.solvers.runtime import parallel as cluster
 from scipy import stats
 
 TRUTH = {"a": 0.6, "b": 0.2}

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 from fieldplan.models import Bernoulli, Gaussian, Independent, NegativeBinomial, Parameter, Poisson
-from fieldplan.models.fitting.clustered import sandwich
+from fieldplan.models.fitting.covariance import sandwich
 from fieldplan.models.fitting.likelihood import evaluation
-from fieldplan.solvers.runtime.doubts import Cause
+from fieldplan.solvers.runtime.errors import Cause
 from scipy import linalg, stats
 
 TRUTH = {"a": 1.5, "b": 0.3, "c": 0.6}

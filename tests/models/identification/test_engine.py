@@ -17,7 +17,7 @@ from fieldplan.models import (
     simulate_volumes,
 )
 from fieldplan.models.identification.descent import least_squares, nudged
-from fieldplan.models.identification.polish import polish_on_maps, started_from, under_scenario
+from fieldplan.models.identification.varying import polish_on_maps, started_from, under_scenario
 from fieldplan.solvers import InputError, NotIdentifiableError
 
 GRID = Grid(40, 48, 1 / 48, 1 / 40)

@@ -14,11 +14,12 @@ from fieldplan.models import (
     phenology,
     traps,
 )
-from fieldplan.models.trend.coordinates import Coordinates, limits_of
-from fieldplan.models.trend.marginal import Marginal
-from fieldplan.models.trend.outlook import Outlook
+from fieldplan.models.trend.dynamics import TrendCoordinates, limits_of
+from fieldplan.models.trend.inference import Outlook
+from fieldplan.models.trend.marginal import TrendMarginal
 from fieldplan.models.trend.units import Units
-from fieldplan.solvers.latent import few, sparse
+from fieldplan.solvers.latent import posterior as few
+from fieldplan.solvers.latent import posterior as sparse
 from fieldplan.solvers.latent.cholesky import factorise
 from scipy import optimize, stats
 from scipy.linalg import block_diag
@@ -113,8 +114,10 @@ def test_gradient_matches_finite_differences(either_way, family):
     values |= {"sd": 0.4} if family.dispersion else {}
     visits = survey(model, days=(100, 150, 190))
     limits = limits_of(dict.fromkeys(values, (-np.inf, np.inf)), values, MESH, "sd")
-    coordinates = Coordinates.for_search(values, limits, "sd").anchored(limits, np.arange(YEARS))
-    marginal = Marginal(Units(model, visits), model.simulate(values, visits), coordinates)
+    coordinates = TrendCoordinates.for_search(values, limits, "sd").anchored(
+        limits, np.arange(YEARS)
+    )
+    marginal = TrendMarginal(Units(model, visits), model.simulate(values, visits), coordinates)
     point = coordinates.point(values)
     assert coordinates.natural(point) == pytest.approx(values)
     height = lambda at: -marginal.evaluate(at).mode.log_likelihood  # noqa: E731
@@ -131,11 +134,11 @@ def test_the_last_evaluations_factor_saves_work_and_changes_nothing(monkeypatch,
     monkeypatch.setattr(few, "MOST_UNITS", 0)
     model = Gompertz(MESH, Poisson())
     visits = survey(model, plots=30)
-    coordinates = Coordinates.plain(VALUES, ["alpha", "kappa", "sigma_E", "sigma_plot"])
+    coordinates = TrendCoordinates.plain(VALUES, ["alpha", "kappa", "sigma_E", "sigma_plot"])
     given = Units(model, visits), model.simulate(VALUES, visits), coordinates
     point = coordinates.point(VALUES)
-    afresh = Marginal(*given).evaluate(factor * point)
-    guided = Marginal(*given)
+    afresh = TrendMarginal(*given).evaluate(factor * point)
+    guided = TrendMarginal(*given)
     guided.evaluate(point)
     factors = []
     monkeypatch.setattr(sparse, "factorise", lambda *a: factors.append(1) or factorise(*a))

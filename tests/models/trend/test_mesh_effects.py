@@ -5,13 +5,14 @@ import re
 import numpy as np
 import pytest
 from fieldplan.models import Gaussian, Gompertz, Grid, Laplace, MaternMesh, Parameter, traps
-from fieldplan.models.trend import resolution, units
-from fieldplan.models.trend.coordinates import Coordinates
-from fieldplan.models.trend.marginal import Marginal
-from fieldplan.models.trend.meshing import respaced, walled_mesh
+from fieldplan.models.trend import diagnostics as resolution
+from fieldplan.models.trend import units
+from fieldplan.models.trend.dynamics import TrendCoordinates
+from fieldplan.models.trend.gompertz import respaced, walled_mesh
+from fieldplan.models.trend.marginal import TrendMarginal
 from fieldplan.models.trend.units import Units
-from fieldplan.solvers.latent import few
-from fieldplan.solvers.runtime.doubts import Cause, cause_of
+from fieldplan.solvers.latent import posterior as few
+from fieldplan.solvers.runtime.errors import Cause, cause_of
 
 TRUTH = {"alpha": 1, "trend": -0.05, "rho": 0.3, "range": 4, "sigma_E": 0.4, "sigma_O0": 0.5}
 FREE = {name: Parameter(value) for name, value in TRUTH.items()} | {"rho": 0.3}
@@ -46,8 +47,8 @@ def test_measured_shifts_are_near_those_of_a_refit_on_a_fine_mesh(survey, agains
     if against == "coarser":
         monkeypatch.setattr(units, "DEAR_WORK", 0)
         monkeypatch.setattr(few, "MOST_UNITS", 0)
-    coordinates = Coordinates.plain(fit.values, list(fit.estimates))
-    marginal = Marginal(Units(model, visits), observed, coordinates)
+    coordinates = TrendCoordinates.plain(fit.values, list(fit.estimates))
+    marginal = TrendMarginal(Units(model, visits), observed, coordinates)
     here = marginal.evaluate(coordinates.point(fit.values))
     shifts, _ = resolution.mesh_effect(marginal, here, np.arange(5), fit.covariance)
     real = misses(fit, exact)

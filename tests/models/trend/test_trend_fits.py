@@ -19,12 +19,12 @@ from fieldplan.models import (
     traps,
 )
 from fieldplan.models.trend.dynamics import course
-from fieldplan.models.trend.marginal import Marginal
+from fieldplan.models.trend.marginal import TrendMarginal
 from fieldplan.models.trend.units import Units
 from fieldplan.solvers import InputError
-from fieldplan.solvers.expression import evaluate
-from fieldplan.solvers.formula import parse
-from fieldplan.solvers.runtime.doubts import Cause, has_cause
+from fieldplan.solvers.formulas.expression import evaluate
+from fieldplan.solvers.formulas.parser import parse
+from fieldplan.solvers.runtime.errors import Cause, has_cause
 from scipy.special import expit
 
 MESH = MaternMesh.grid((0, 0, 5, 5), 1)
@@ -161,9 +161,9 @@ def test_a_start_from_the_first_years_saves_steps_and_changes_no_estimate(monkey
     observed = model.simulate(KNOWN | {"alpha": 2}, visits)
     guess = MEANS | {"rho": Parameter(0), "range": Parameter(9), "sigma_E": Parameter(0.1)}
     years = []
-    evaluate = Marginal.evaluate
+    evaluate = TrendMarginal.evaluate
     counted = lambda own, *a: years.append(len(own.units.years)) or evaluate(own, *a)  # noqa: E731
-    monkeypatch.setattr(Marginal, "evaluate", counted)
+    monkeypatch.setattr(TrendMarginal, "evaluate", counted)
     plain = Laplace(model, guess).fit(visits, observed, thorough=False)
     whole = len(years)
     monkeypatch.setattr(Units, "dear", True)

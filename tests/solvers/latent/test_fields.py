@@ -6,9 +6,8 @@ import shapely
 from fieldplan.models import MaternMesh
 from fieldplan.solvers import InputError, SolverError
 from fieldplan.solvers.latent.cholesky import factorise
-from fieldplan.solvers.latent.few import FewPosterior
-from fieldplan.solvers.latent.prior import Layout, Prior, Spread
-from fieldplan.solvers.latent.sparse import SparsePosterior
+from fieldplan.solvers.latent.posterior import FewPosterior, SparsePosterior
+from fieldplan.solvers.latent.prior import PlotYears, Prior, Spread
 from scipy.special import k1
 
 ISLANDS = shapely.MultiPolygon([shapely.box(0, 0, 6, 5), shapely.box(9, 0, 14, 4)])
@@ -91,7 +90,7 @@ def test_posterior_matches_dense_algebra(kind, effects):
         return np.linalg.slogdet(np.eye(60) + weights[:, None] * covariance(s))[1]
 
     spread = Spread(0.5 * np.eye(3) + 0.3, 0.7, *effects)
-    prior, whole = Prior(Layout(mesh, xy, plot, year, 3), spread), covariance(spread)
+    prior, whole = Prior(PlotYears(mesh, xy, plot, year, 3), spread), covariance(spread)
     posterior, precision = (
         kind(prior, weights),
         np.linalg.solve(np.eye(60) + weights[:, None] * whole, np.diag(weights)),

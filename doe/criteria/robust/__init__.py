@@ -1,1 +1,0 @@
-"""Designs that still serve when the model is somewhat wrong."""

@@ -1,1 +1,0 @@
-"""What each candidate would tell, and the precision that follows."""

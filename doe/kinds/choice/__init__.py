@@ -1,0 +1,1 @@
+"""The one way to choose sites, with its rivals and its promise."""

@@ -1,0 +1,356 @@
+"""A study as a choice among candidates: its search, its rivals, and the plan that comes of it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ....models.io.files import PathLike
+from ....models.model import Visits
+from ....models.space.sites import Sites
+from ....solvers.grid import Floats, Indices
+from ....solvers.runtime.errors import Cause, InfeasibleError, InputError, warn
+from ...criteria.criterion import Criterion
+from ...criteria.information import Information
+from ...criteria.objective import Objective
+from ...report.survey import OWN, Alternative, Spare, Walk
+from ...results.plan import Plan
+from ...results.plan_parts import ProbabilitySample
+from ...routes.travel import Tour, Travel
+from ...search.check import violations
+from ...search.constraints import Constraints
+from ...search.evaluation import criterion_value, replacements
+from ...search.front import pareto_front
+from ...search.optimize import Design, optimize
+from ...search.samples import balanced_designs, clustered_design, random_designs, regular_design
+from ..study import BaseStudy, Run
+from .constraints import base_camp_of, travel_unit_of
+
+RANDOM_DESIGNS = 100
+# The balanced rival is the median of so many.
+_BALANCED_DESIGNS = 7
+# Keys of `[design]` that do nothing without one of some others.
+_PARTNERS = {
+    "common_times": ["visits"],
+    "cost": ["budget", "chance", "per_year"],
+}
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Choice(ABC):
+    """What a kind of model searches for, and how it sets a design beside others.
+
+    A subclass gives the `aim` and a design's `score`. A design is an array of positions among the
+    candidates, in which a replicate repeats; `own` is always the one that the plan is of.
+
+    Parameters
+    ----------
+    information
+        What each candidate would tell, where the aim is a criterion of that.
+    choosable
+        How many of the study's candidates may be chosen. Any others are sites of a `given` design.
+    given
+        The user's own designs, by name.
+    sample
+        The probability sample that the `constraints` hold fixed, if there is one.
+    has_robust_form
+        Whether the model has means that could be wrong, site by site.
+    """
+
+    # How many random designs to compare with, and the share of the usual search for the front.
+    random_count: ClassVar[int] = RANDOM_DESIGNS
+    front_effort: ClassVar[float] = 1.0
+
+    study: BaseStudy
+    run: Run
+    constraints: Constraints
+    travel: Travel
+    choosable: int
+    given: Mapping[str, Indices]
+    information: Information | None = None
+    sample: ProbabilitySample | None = None
+    has_robust_form: bool = False
+    _own_scores: dict[bytes, float] = field(default_factory=dict, init=False)
+    _random: dict[int, list[Indices]] = field(default_factory=dict, init=False)
+
+    @property
+    @abstractmethod
+    def aim(self) -> Criterion | Objective:
+        """What designs are searched by."""
+
+    @abstractmethod
+    def score(self, indices: Indices) -> float:
+        """A design's log efficiency, but for a constant; -inf if it cannot do what is asked."""
+
+    @abstractmethod
+    def search(self, like: Indices | None = None) -> tuple["Choice", Design]:
+        """The choice as it was searched, and the best design: as asked, or as big as `like`."""
+
+    @abstractmethod
+    def fewest(self) -> Design:
+        """The smallest design that achieves what the study asks for."""
+
+    @abstractmethod
+    def gains(self, own: Indices) -> Floats | None:
+        """What each candidate would add to a design, on any scale."""
+
+    def qualified(self, best: Design) -> Design:
+        """A search's `best` design, without the claims that this choice cannot stand behind."""
+        return best
+
+    def settled(self, indices: Indices) -> Self:
+        """The choice whose `information` is exact for this design, if it was not for all."""
+        return self
+
+    def best(self, like: Indices | None = None) -> Design:
+        """The best design by the `aim`: as the study asks, or as big as `like`."""
+        settings = self.study.settings
+        sites = settings.sites if like is None else len(like)
+        if sites is None and settings.standard_errors:
+            sites = len(self.fewest().indices)
+        with self.study.document.at("design"):
+            if sites is None and (settings.budget, settings.max_tour) == (None, None):
+                raise InputError(
+                    "expected `sites`, or else a `budget`, `max_tour` or `standard_errors`"
+                )
+            return optimize(
+                self.information,
+                sites,
+                self.aim,
+                constraints=self.constraints,
+                seed=settings.seed,
+                starts=settings.starts,
+                prove=settings.prove,
+                time_limit=settings.time_limit,
+                workers=self.run.workers,
+            )
+
+    def value(self, indices: Indices) -> float:
+        """The criterion's value for a design, as the user reads it."""
+        return criterion_value(self.information, indices, self.aim)
+
+    def is_own(self, indices: Indices) -> bool:
+        """Whether a design has a site that is none of the study's own options."""
+        return bool(indices.max() >= self.choosable)
+
+    def violations(self, indices: Indices) -> list[str]:
+        """A sentence for each way in which a design breaks the study's constraints."""
+        if self.is_own(indices):
+            return []
+        return violations(self.constraints, indices, ids=self.study.candidates.ids)
+
+    def visits(self, design: Alternative) -> Visits:
+        """A row for each line of the design's field sheet, so with a row for each replicate."""
+        visits = self.study.visits
+        places = self.study.candidates.index(design.sites.ids)
+        rows = [
+            np.flatnonzero(visits.site == place).repeat(count)
+            for place, count in zip(places, design.replicates, strict=True)
+        ]
+        planned = visits.take(np.concatenate(rows))
+        site = np.arange(len(rows)).repeat([len(part) for part in rows])
+        return replace(planned, sites=design.sites, site=site)
+
+    def covariance(self, indices: ArrayLike) -> Floats:
+        """That of the estimates, with NaN for what is not estimable; empty if there are none."""
+        return np.zeros((0, 0))
+
+    def tours(self, indices: ArrayLike) -> Sequence[Tour]:
+        """The design's tours: one for each crew if they can share it, or else a single one."""
+        limits = self.constraints.max_tour
+        crews = self.constraints.crews
+        if limits is not None and crews > 1:
+            try:
+                return self.travel.crews(indices, np.broadcast_to(limits, crews).tolist())
+            except InfeasibleError:
+                pass
+        return (self.travel.tour(indices),)
+
+    def alternative(
+        self, indices: ArrayLike, tours: Sequence[Tour] = (), **details: Any
+    ) -> Alternative:
+        """A design with its tours and covariance."""
+        matrix = self.covariance(indices)
+        routed = in_visiting_order(self.study, indices, tours or self.tours(indices), **details)
+        return replace(routed, covariance=None if np.isnan(matrix).all() else matrix)
+
+    def plan(self, own: Indices, tours: Sequence[Tour] = ()) -> Plan:
+        """The bare plan of a design: its route, its visits and its covariance."""
+        study = self.study
+        document = study.document
+        design = self.alternative(own, tours)
+        return Plan(
+            sites=design.sites,
+            replicates=design.replicates,
+            visits=self.visits(design),
+            own_sites=self.is_own(own),
+            tours=design.tours,
+            base_camp=base_camp_of(study),
+            criterion=self.aim.name,
+            criterion_value=self.value(own),
+            draws=len(study.draws),
+            parameters={name: study.values[name] for name in study.estimate},
+            known={k: value for k, value in study.values.items() if k not in study.estimate},
+            covariance=design.covariance,
+            landscape=study.landscape,
+            candidates=study.candidates,
+            calendar=study.calendar,
+            length_unit=document.label("landscape.unit"),
+            time_unit=document.label("time.unit"),
+            travel_unit=travel_unit_of(study),
+            statements=study.statements,
+            extra=study.extra,
+            seed=study.settings.seed,
+        )
+
+    def plan_of_best(self, best: Design) -> Plan:
+        """The bare plan of the search's own design, with what is proven of it."""
+        return replace(
+            self.plan(best.indices, best.tours),
+            efficiency_bound=best.efficiency_bound,
+            proven_optimal=best.proven_optimal,
+            extra={**self.study.extra, "proof": best.proof, "maximin": self.is_maximin},
+        ).with_parts(self.sample)
+
+    @property
+    def is_maximin(self) -> bool:
+        """Whether the worst draw is guarded, and not their average."""
+        return False
+
+    def with_rivals(self, plan: Plan, own: Indices, best: Design | None) -> Plan:
+        """The `plan` beside the user's designs and, after a search, the usual rivals and front."""
+        named = [self.named(name, each, own) for name, each in self.given.items() if name != OWN]
+        if best is None:
+            return replace(plan, rivals=named, information=self.gains(own))
+        rivals, cloud = self.rivals(own)
+        return replace(
+            plan,
+            rivals=[*rivals, *named],
+            cloud=cloud,
+            pareto=self.front(best, own) if self.study.settings.pareto else (),
+            information=self.gains(own),
+            replacements=self.replacements(own),
+        )
+
+    def finish(self, plan: Plan, own: Indices, best: Design | None) -> Plan:
+        """The `plan` with what this choice promises of it."""
+        return plan
+
+    def efficiency(self, indices: Indices, own: Indices) -> float:
+        """That of another design against the plan's; 0 if it cannot do what is asked."""
+        if (key := own.tobytes()) not in self._own_scores:
+            self._own_scores[key] = self.score(own)
+        score = self.score(indices)
+        return 0.0 if score == -np.inf else float(np.exp(score - self._own_scores[key]))
+
+    def named(self, name: str, indices: Indices, own: Indices) -> Alternative:
+        """Another design, with its tour, its covariance and its efficiency."""
+        return self.alternative(indices, name=name, efficiency=self.efficiency(indices, own))
+
+    def rivals(self, own: Indices) -> tuple[list[Alternative], Floats | None]:
+        """The median random design, a regular, a clustered and a balanced one; and the cloud."""
+        size = len(own)
+        options = {"constraints": self.constraints, "seed": self.study.settings.seed}
+        rivals = []
+        cloud = None
+        if designs := self.random(size):
+            shares = [self.efficiency(design, own) for design in designs]
+            cloud = np.column_stack([self.travel.tour_lengths(designs), shares])
+            rivals.append(self.named("random", designs[np.argsort(shares)[len(shares) // 2]], own))
+        for name, pick in ("regular", regular_design), ("clustered", clustered_design):
+            with suppress(InfeasibleError):
+                rivals.append(self.named(name, pick(self.travel, size, **options), own))
+        with suppress(InfeasibleError):
+            balanced = balanced_designs(self.travel, size, _BALANCED_DESIGNS, **options)
+            ranked = sorted(balanced, key=lambda design: self.efficiency(design, own))
+            rivals.append(self.named("balanced", ranked[_BALANCED_DESIGNS // 2], own))
+        return rivals, cloud
+
+    def random(self, size: int) -> list[Indices]:
+        """Random designs of one `size`; none if the constraints allow none."""
+        if size not in self._random:
+            options = {"constraints": self.constraints, "seed": self.study.settings.seed}
+            try:
+                designs = list(random_designs(self.travel, size, self.random_count, **options))
+            except InfeasibleError:
+                designs = []
+            self._random[size] = designs
+        return self._random[size]
+
+    def front(self, best: Design, own: Indices) -> list[Alternative]:
+        """The best design for each length of tour."""
+        settings = self.study.settings
+        size = None if settings.sites is None and settings.budget else len(best.indices)
+        options = {"constraints": self.constraints, "best": best, "seed": settings.seed}
+        points = pareto_front(
+            self.information, self.travel, size, effort=self.front_effort, **options
+        )
+        return [
+            in_visiting_order(
+                self.study, p.indices, p.tours, efficiency=self.efficiency(p.indices, own)
+            )
+            for p in points
+        ]
+
+    def replacements(self, own: Indices) -> dict[str, list[Spare]]:
+        """The best stand-ins for each site."""
+        ids = self.study.candidates.ids
+        stand_ins = replacements(self.information, own, self.aim, constraints=self.constraints)
+        return {
+            ids[site]: [Spare(site=ids[one.index], efficiency=one.efficiency) for one in ones]
+            for site, ones in stand_ins.items()
+        }
+
+
+def in_visiting_order(
+    study: BaseStudy, indices: ArrayLike, tours: Sequence[Tour], **details: Any
+) -> Alternative:
+    """The candidates at `indices` (a replicate repeats) along their `tours`."""
+    ids = study.candidates.ids
+    order = np.concatenate([tour.order for tour in tours]).astype(np.intp)
+    walks = [
+        Walk(
+            order=[ids[int(site)] for site in tour.order],
+            length=tour.length,
+            path=tour.path,
+            backwards=[
+                ids[int(site)] for site in np.asarray(tour.order)[np.flatnonzero(tour.backwards)]
+            ],
+        )
+        for tour in tours
+        if len(tour.order)
+    ]
+    replicates = np.bincount(np.asarray(indices))[order]
+    sites = study.candidates.take(order)
+    return Alternative(sites=sites, tours=walks, replicates=replicates, **details)
+
+
+def compared_designs(study: BaseStudy) -> dict[str, PathLike | Sites]:
+    """The files of the designs that the study asks to see beside its plan, by name."""
+    with study.document.at("design.compare"):
+        return {name: study.document.file(file) for name, file in study.settings.compare.items()}
+
+
+def choice_of(study: BaseStudy, given: Mapping[str, PathLike | Sites], run: Run) -> Choice:
+    """The choice of the study's kind, once it is seen to use what the study asks for."""
+    choice = study.kind.choice(study, given, run)
+    _warn_of_lone_keys(study)
+    unused = [] if choice.has_robust_form else ["robust", "pilot", "misfit"]
+    unused += [] if choice.sample else ["probability_share"]
+    for key in unused if choice.choosable else ():
+        if key in study.settings.model_fields_set and getattr(study.settings, key):
+            with study.document.at(f"design.{key}"):
+                raise InputError(f"`{key}` does not go with this study's model and criterion")
+    return choice
+
+
+def _warn_of_lone_keys(study: BaseStudy) -> None:
+    settings = study.settings
+    for key, partners in _PARTNERS.items():
+        is_given = getattr(settings, key) != type(settings).model_fields[key].default
+        if is_given and not any(getattr(settings, partner, None) for partner in partners):
+            warn(f"`{key}` has no effect without `{partners[0]}`", Cause.IGNORED_INPUT)

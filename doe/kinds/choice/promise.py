@@ -1,0 +1,451 @@
+"""A plan's margins by simulation, where a survey is too small for large-sample theory."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from ....models.fitting.likelihood import Evaluation, Likelihood, evaluation
+from ....models.fitting.result import DATE, OBSERVATION, SITE, VISIT
+from ....models.fitting.search import Search, guide_at
+from ....models.fitting.simulation import Independent
+from ....models.fitting.surface import Surface
+from ....models.model import Visits
+from ....models.observation.families import Values
+from ....models.observation.repeat_visits import multiplied
+from ....models.observation.sensitivities import cache_key
+from ....models.observation.survey import SurveyModel
+from ....models.parameters import Parameter
+from ....solvers.grid import Floats, Indices
+from ....solvers.rank import Spectrum
+from ....solvers.runtime.errors import Cause, InfeasibleError, InputError, listed, warn
+from ....solvers.runtime.storage import Arrays, cached
+from ....solvers.runtime.work import limited_work
+from ...criteria.criterion import Criterion
+from ...criteria.information import Information, well_conditioned
+from ...criteria.misfit import Exposure, link_slopes, membership
+from ...criteria.objective import Objective
+from ...report.style import joined
+from ...results.plan import Plan
+from ...results.plan_parts import TargetPrecision
+from ...search.constraints import Constraints
+from ...search.optimize import Design
+from ...search.sizes import missed_errors, require_reachable, smallest_design
+from ...studyfile.schema import FitTable
+from ..common.draws import has_independent_means, promised_draws
+from ..common.information import earlier_visits, factors_of
+from ..common.prior import PEARSON, centred
+from ..study import BaseStudy, Run, settings_of
+from .criterion import Target
+
+_Z95 = 1.959964
+# Theory is doubted where a parameter rests on fewer individuals than this,
+_FEW_COUNTED = 20
+# or where its margin seems to hold in a share of the surveys that is outside these.
+_HOLDS = (0.935, 0.975)
+# Without a simulation, a margin is withdrawn only if it seems to hold in fewer than this share.
+_LEAST_HELD = 0.92
+# A margin stands if it holds in a share of the simulated surveys between these. Chance alone takes
+# a sound one outside them about once in a hundred times.
+_FEWEST_HELD = 0.925
+_MOST_HELD = 0.98
+# A standard error under this share of the value leaves the information all but constant.
+_SMALL_ERROR = 0.1
+# The share that a margin holds in is then known to within about 1 %.
+_SURVEYS = 400
+# A search that can gain no more log-likelihood than this is within 0.03 standard errors of its end.
+_NEAR_SUMMIT = 5e-4
+# The most work of one solve, in cells times fields times evaluations of the rates, for the fits of
+# so many surveys to take under a minute. It is counted so that every machine decides alike.
+_MOST_WORK = 3e6
+# A margin that is this many times theory's comes from fits that ran away, and promises nothing.
+_RUNAWAY = 10
+
+
+@dataclass(frozen=True, eq=False)
+class SmallSurvey:
+    """Some planned `visits`, as a fit of them alone would fare under each of the `draws`.
+
+    The quantities are the parameters to estimate and then any `target`. Their `gradients` have the
+    shape (draws, quantities, parameters).
+    """
+
+    study: BaseStudy
+    visits: Visits
+    draws: Sequence[Values]
+    gradients: Floats
+    target: Target | None
+
+    def corrections(self, run: Run) -> Floats:
+        """What to add to each large-sample variance for its 95 % margin to hold.
+
+        That is 0 where theory holds, and infinite where no margin can be promised.
+        """
+        study = self.study
+        bounds = settings_of(study, FitTable, "fit").bounds
+        inference = Independent(study.model, study.parameters, bounds, guided=False)
+        asked = inference, self.draws, self.gradients, study.settings.target, study.settings.seed
+        key = cache_key(("small survey", *asked), self.visits)
+
+        def measure() -> Arrays:
+            return {"corrections": self._corrections(inference)}
+
+        return (cached(key, measure, refresh=not run.cache) if key else measure())["corrections"]
+
+    def _corrections(self, inference: Independent) -> Floats:
+        model = self.study.model
+        with limited_work() as work:
+            first = self._at(self.draws[0])
+        cells = model.population.landscape.grid.size if isinstance(model, SurveyModel) else 1
+        is_cheap = work.done * cells * (1 + len(self.study.estimate)) <= _MOST_WORK
+        # A dear model is tried under one draw alone.
+        solved = [first, *(map(self._at, self.draws[1:]) if is_cheap else ())]
+        each = np.array([_variances(at, g) for at, g in zip(solved, self.gradients, strict=False)])
+        variances = each.mean(axis=0)
+        usable = np.isfinite(variances) & (variances > 0)
+        corrections = np.zeros(len(variances))
+        if not usable.any():
+            return corrections
+        typical = int(np.argsort(np.log(each[:, usable]).sum(axis=1))[len(each) // 2])
+        held = self._held(typical, solved[typical])[usable]
+        if not is_cheap:
+            corrections[usable] = np.where(held < _LEAST_HELD, np.inf, 0)
+            return corrections
+        counted = np.median([self._counted(at) for at in solved])
+        if counted >= _FEW_COUNTED and _HOLDS[0] <= held.min() and held.max() <= _HOLDS[1]:
+            return corrections
+        errors = self._simulated_errors(inference)[:, usable]
+        theory = np.sqrt(variances[usable])
+        # Counts give errors that tie, and a tie at the margin itself is within it.
+        found = np.quantile(errors, 0.95, axis=0, method="higher") * (1 + 1e-4) / _Z95
+        found[found > _RUNAWAY * theory] = np.inf
+        held = (errors <= _Z95 * theory).mean(axis=0)
+        # Bounds that the study sets are no precision of the survey's, so they narrow no margin.
+        may_narrow = (held > _MOST_HELD) & (found > theory / 2) & (inference.bounds is None)
+        stands = (held >= _FEWEST_HELD) & ~may_narrow
+        corrections[usable] = np.where(stands, 0, found**2 - theory**2)
+        return corrections
+
+    def _at(self, values: Values) -> Evaluation:
+        return evaluation(self.study.model, self.study.parameters, self.visits, values)
+
+    def _counted(self, at: Evaluation) -> float:
+        """How many individuals, or failures, each direction rests on: a harmonic mean."""
+        room = np.full(len(at.mean), np.inf)
+        for family, rows in self.study.model.families(self.visits):
+            room[rows] = np.minimum(
+                at.mean[rows] - family.limits[0], family.limits[1] - at.mean[rows]
+            )
+        variances = ((at.jacobian @ Spectrum.of(at.information).root) ** 2).sum(axis=1)
+        leverages = at.weights * variances
+        noise = leverages @ (variances / room**2)
+        return float(leverages.sum() / noise) if noise > 0 else np.inf
+
+    def _held(self, draw: int, at: Evaluation) -> Floats:
+        """The share of surveys in which each margin seems to hold, under one `draw`.
+
+        An estimate is nearly normal on the scale that makes its standard error constant. The
+        distance to each end of the margin on that scale comes from the information at that end.
+        """
+        names = self.study.estimate
+        values = self.draws[draw]
+        centre = np.array([values[name] for name in names])
+        root = Spectrum.of(at.information).root
+        gradients = self.gradients[draw]
+        held = np.full(len(gradients), 0.95)
+        for k, variance in enumerate(_variances(at, gradients)):
+            gradient = gradients[k]
+            if not (_SMALL_ERROR * gradient @ centre) ** 2 < variance < np.inf:
+                continue
+            step = _Z95 * root @ (root.T @ gradient) / np.sqrt(variance)
+            for end in centre - step, centre + step:
+                try:
+                    there = self._at({**values, **dict(zip(names, end.tolist(), strict=True))})
+                    ratio = np.sqrt(variance / _variances(there, gradient[None])[0])
+                except InputError:
+                    ratio = np.inf  # no estimate lies where the model is not defined
+                held[k] += 0.025 - special.ndtr(-_Z95 * (1 + ratio) / 2)
+        return held
+
+    def _simulated_errors(self, inference: Independent) -> Floats:
+        """How far each estimate is from the truth in each survey; infinite if there is none."""
+        study = self.study
+        each = np.eye(len(study.estimate))
+        errors = []
+        for draw, truth in enumerate(self.draws):
+            repetition = inference.repetition(truth, self.visits)
+            generator = np.random.default_rng([study.settings.seed, draw])
+            surveys = [
+                repetition.simulate(generator) for _ in range(_SURVEYS // len(self.draws) + 1)
+            ]
+            parameters = centred(study.parameters, truth)
+            likelihood = Likelihood(study.model, parameters, self.visits, surveys[0])
+            surface = Surface.of(likelihood, inference.bounds)
+            start = surface.guess.clip(surface.lower, surface.upper)
+            guide = guide_at(surface, start)
+            wanted = self._quantities(truth)
+            usual = _variances(self._at(truth), each)
+            for observed in surveys:
+                try:
+                    search = Search(surface.of_data(observed), guide)
+                    summit, there = search.descend(start, _NEAR_SUMMIT)
+                    error = abs(self._quantities(surface.values(summit.point)) - wanted)
+                    # An estimate that runs away stops anywhere, but has all but no information.
+                    is_lost = _variances(there, each) > _RUNAWAY**2 * usual
+                    is_lost &= np.isinf(surface.upper - surface.lower) & (
+                        summit.point > surface.lower
+                    )
+                    error[: len(each)][is_lost] = np.inf
+                    errors.append(error)
+                except (InputError, np.linalg.LinAlgError):
+                    errors.append(np.full(len(wanted), np.inf))
+        return np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
+
+    def _quantities(self, values: Values) -> Floats:
+        target = [] if self.target is None else [self.target.value(values)]
+        return np.array([*(values[name] for name in self.study.estimate), *target])
+
+
+def _variances(at: Evaluation, gradients: Floats) -> Floats:
+    spectrum = Spectrum.of(at.information)
+    variances = ((gradients @ spectrum.root) ** 2).sum(axis=1)
+    return np.where(spectrum.estimable(gradients.T), variances, np.inf)
+
+
+_SHOWN = {
+    PEARSON: "overdispersion",
+    OBSERVATION: "overdispersion",
+    VISIT: "differences between visits",
+    SITE: "differences between sites",
+    DATE: "differences between dates",
+}
+_SOURCES = (OBSERVATION, VISIT, SITE, DATE)
+# However much of its variance an observation shares with others, it keeps this share to itself.
+_LEAST_OWN = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Promise:
+    """What designs among a study's candidates would achieve, given their `information` at `draws`.
+
+    Variances are averaged over the draws. Where an earlier fit or a pilot has shown more variance
+    than the model has, they are those of the sandwich M⁻¹ V M⁻¹, with V the variance of the score.
+    """
+
+    study: BaseStudy
+    run: Run
+    information: Information
+    draws: Sequence[Values]
+    _corrected: dict[bytes, Floats] = field(default_factory=dict, init=False)
+
+    def to_state(self, local: Information) -> "Promise":
+        """The promise that a plan states, given the `local` information at the best guess."""
+        draws = promised_draws(self.study)
+        is_same = draws is self.study.draws or not self.study.draws
+        return self if is_same else Promise(self.study, self.run, local, draws)
+
+    def covariance(self, indices: ArrayLike, gradients: Floats | None = None) -> Floats:
+        """That of the estimates, or of the quantities with these `gradients`, (draws, count, p).
+
+        One that the design cannot estimate under some draw has NaN.
+        """
+        centred, basis = well_conditioned(self.information)
+        targets = basis.mT if gradients is None else basis.mT @ gradients.mT
+        totals = centred.total(indices)
+        if self.study.extra_variances:
+            totals = self._discounted(totals, basis, np.asarray(indices))
+        spectrum = Spectrum.of(totals)
+        lost = ~spectrum.estimable(targets).all(axis=0)
+        with np.errstate(over="ignore", invalid="ignore"):
+            root = targets.mT @ spectrum.root
+            matrix = (root @ root.mT).mean(axis=0)
+        matrix[lost] = matrix[:, lost] = np.nan
+        return np.where(np.isfinite(matrix), matrix, np.nan)
+
+    def errors(self, indices: ArrayLike) -> dict[str, float]:
+        """The standard error of each parameter; infinite for one that cannot be estimated."""
+        errors = np.sqrt(np.nan_to_num(self.covariance(indices).diagonal(), nan=np.inf))
+        return dict(zip(self.study.estimate, errors.tolist(), strict=True))
+
+    def corrections(self, indices: Indices) -> Floats:
+        """What a small survey adds to the variance of each parameter, and then of any target.
+
+        With earlier surveys the estimates rest on those too, so large-sample theory stands.
+        """
+        study = self.study
+        target, gradients = self._quantities
+        if study.known is not None or study.settings.earlier or not has_independent_means(study):
+            return np.zeros(gradients.shape[1])
+        key = np.sort(indices).tobytes()
+        if key not in self._corrected:
+            copies = np.bincount(indices, minlength=len(study.candidates))[study.visits.site]
+            visits = study.visits.take(np.arange(len(copies)).repeat(copies))
+            survey = SmallSurvey(study, visits, self.draws, gradients, target)
+            self._corrected[key] = survey.corrections(self.run)
+        return self._corrected[key]
+
+    def kept_errors(self, indices: Indices) -> Floats:
+        """The standard errors whose 95 % margins hold: of each parameter, then of any target."""
+        variances = self.covariance(indices, self._quantities[1]).diagonal()
+        return np.sqrt(variances + self.corrections(indices))
+
+    def lack(self, indices: Indices) -> str:
+        """The study's wanted `standard_errors` that a design misses, in words; empty if none."""
+        wanted = self.study.settings.standard_errors
+        if missed := missed_errors(self.errors(indices), wanted):
+            return missed
+        kept = self.kept_errors(indices).tolist()
+        return missed_errors(dict(zip(self.study.estimate, kept, strict=False)), wanted)
+
+    def fewest(self, aim: Criterion | Objective, constraints: Constraints) -> Design:
+        """The smallest best design for an `aim` that lacks nothing."""
+        settings = self.study.settings
+        require_reachable(self.information, settings.standard_errors, aim, constraints)
+
+        def progress(design: Design) -> float:
+            errors = self.errors(design.indices)
+            return min(most / errors[name] for name, most in settings.standard_errors.items()) ** 2
+
+        options = {"constraints": constraints, "seed": settings.seed, "progress": progress}
+        try:
+            return smallest_design(self.information, aim, lambda d: self.lack(d.indices), **options)
+        except InfeasibleError as error:
+            raise InfeasibleError(". ".join([str(error), *_allowed_for(self.study)])) from None
+
+    def stated_in(self, plan: Plan, indices: Indices) -> Plan:
+        """The `plan` of a design, with the margins that hold and its target's precision."""
+        study = self.study
+        plan = replace(plan, averaged=promised_draws(study) is study.draws)
+        if not has_independent_means(study):
+            return plan
+        errors = self.kept_errors(indices).tolist()
+        changed = zip(study.estimate, errors, self.corrections(indices), strict=False)
+        small = {name: error for name, error, correction in changed if correction}
+        statements = [*plan.statements, *_allowed_for(study)]
+        plan = replace(plan, small_sample_errors=small, statements=statements)
+        if (target := self._quantities[0]) is None:
+            return plan
+        name = str(study.settings.target)
+        value = target.value(study.values)
+        return plan.with_parts(TargetPrecision(name=name, value=value, standard_error=errors[-1]))
+
+    @cached_property
+    def _quantities(self) -> tuple[Target | None, Floats]:
+        """Any target, and under each draw the gradients of the parameters and of that."""
+        study = self.study
+        each = np.tile(np.eye(len(study.estimate)), (len(self.draws), 1, 1))
+        if study.settings.criterion != "c" or not has_independent_means(study):
+            return None, each
+        target = Target.of(study)
+        gradients = target.gradients(study, self.draws, self.run._replace(cache=True))
+        return target, np.concatenate([each, gradients[:, None]], axis=1)
+
+    def _discounted(self, totals: Floats, basis: Floats, indices: Indices) -> Floats:
+        """The `totals` with Godambe's information M V⁻¹ M in place of the surveys' own M."""
+        study = self.study
+        known = 0.0 if study.known is None else basis.mT @ study.known @ basis
+        copies = np.ones(len(self._groups[SITE]))
+        counts = np.bincount(indices, minlength=len(study.candidates))
+        copies[: len(study.visits)] = counts[study.visits.site]
+        used = np.flatnonzero(copies)
+        copies = copies[used, None]
+        scores, levels, variances = (each[:, used] for each in self._exposure)
+        scores = scores @ basis
+        own = (variances[..., 0] * levels**2).clip(_LEAST_OWN - 1)
+        excess = scores.mT @ (copies * own[..., None] * scores)
+        for k, source in enumerate(_SOURCES[1:], 1):
+            pulls = copies * scores * (levels * np.sqrt(variances[..., k].clip(0)))[..., None]
+            groups = np.unique(self._groups[source][used], return_inverse=True)[1]
+            members = membership(groups, groups.max() + 1)
+            summed = np.array([members @ each for each in pulls])
+            excess += summed.mT @ summed
+        surveyed = totals - known
+        if study.inference is not None:
+            # Shared effects leave less information than the scores have, and dilute the excess too.
+            plain = Spectrum.of(scores.mT @ (copies * scores)).root
+            excess = surveyed @ plain @ (plain.mT @ excess @ plain) @ plain.mT @ surveyed
+        ratio = 1 + sum(e.variance for e in study.extra_variances if e.source == PEARSON)
+        root = surveyed @ Spectrum.of(ratio * surveyed + excess).root
+        return known + root @ root.mT
+
+    @cached_property
+    def _parts(self) -> list[Visits]:
+        return [self.study.visits, *earlier_visits(self.study)]
+
+    @cached_property
+    def _groups(self) -> dict[str, Indices]:
+        """For each source, the number of the effect that each visit feels, earlier ones last."""
+        places = np.concatenate([part.sites.xy[part.site] @ [1, 1j] for part in self._parts])
+        times = np.concatenate([part.start + 1j * part.end for part in self._parts])
+        site, date = (np.unique(each, return_inverse=True)[1] for each in (places, times))
+        return {SITE: site, DATE: date, VISIT: site * (date.max() + 1) + date}
+
+    @cached_property
+    def _exposure(self) -> tuple[Floats, ...]:
+        """By draw and visit: the scores, the response to an effect, and each source's variance."""
+        study = self.study
+        run = self.run._replace(cache=True)  # the information has just solved these draws
+        found = []
+        for visits in self._parts:
+            families = study.model.families(visits)
+            variances = np.zeros((len(visits), len(_SOURCES)))
+            for family, rows in families:
+                for each in study.extra_variances:
+                    if each.family == family.name and each.source in _SOURCES:
+                        variances[rows, _SOURCES.index(each.source)] = each.variance
+            drawn = []
+            solved = factors_of(study, run, self.draws, visits)
+            for values, factors in zip(self.draws, solved, strict=True):
+                exposure = Exposure.of(study.model, visits, factors, values)
+                levels = exposure.modes[:, 0].copy()
+                slopes = link_slopes(
+                    study.model, visits, multiplied(factors, families).mean, values
+                )
+                for family, rows in families:
+                    if np.isinf(family.limits).all():  # a measurement's effects are in its units
+                        levels[rows] /= slopes[rows]
+                drawn.append((exposure.jacobian, levels, variances))
+            found.append([np.array(each) for each in zip(*drawn, strict=True)])
+        return tuple(np.concatenate(each, axis=1) for each in zip(*found, strict=True))
+
+
+def _allowed_for(study: BaseStudy) -> list[str]:
+    shown = [_SHOWN[each.source] for each in study.extra_variances if each.variance > 0]
+    text = f"The precision allows for the {joined([*dict.fromkeys(shown)])} in the earlier data."
+    return [text] * bool(shown)
+
+
+# A normal prior's range is its central 95 %, which reaches so many standard deviations each way.
+_REACH = 1.96
+
+
+def warn_if_weak(study: BaseStudy, covariance: Floats | None) -> None:
+    """Name each parameter of interest whose standard error is wider than its prior's range."""
+    if covariance is None:
+        return
+    wanted = study.settings.parameters or study.estimate
+    weak = []
+    for name, error in zip(study.estimate, np.sqrt(covariance.diagonal()), strict=True):
+        prior = study.parameters[name]
+        if name in wanted and isinstance(prior, Parameter) and error > (width := _width(prior)):
+            weak.append(f"{name} ({error:.2g} against {width:.2g})")
+    if weak:
+        warn(
+            f"the standard error is wider than the prior's whole range for {listed(weak, 8)}, so "
+            "this survey teaches little there. Survey more, or treat such a parameter as known; if "
+            "you are less sure than the range says, widen it.",
+            Cause.WEAK_SURVEY,
+        )
+
+
+def _width(prior: Parameter) -> float:
+    low = prior.min
+    high = prior.max
+    if prior.sd:
+        steps = _REACH * prior.sd * np.array([-1, 1])
+        ends = prior.value * np.exp(steps) if prior.prior == "log-normal" else prior.value + steps
+        low, high = ends.clip(low, high)
+    return float(high - low)

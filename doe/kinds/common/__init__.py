@@ -1,0 +1,1 @@
+"""What the kinds share: observations, draws, priors, information and grids."""

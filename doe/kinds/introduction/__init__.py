@@ -1,0 +1,1 @@
+"""Studies of a pest that has yet to be found."""

@@ -1,1 +1,0 @@
-"""The kind `particles`: spores or seeds from one release."""

@@ -1,1 +1,0 @@
-"""What is shown of surveys for a pest that has yet to be found, or has just been."""

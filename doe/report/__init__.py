@@ -1,0 +1,1 @@
+"""The page, its drawings, the exports and the writer of folders."""

@@ -1,1 +1,0 @@
-"""What a study asks of each verb, as checked plain data."""

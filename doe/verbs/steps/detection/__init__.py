@@ -1,1 +1,0 @@
-"""The steps of the verbs for a study with an `[introduction]`."""

@@ -1,0 +1,1 @@
+"""From rasters and areas to a landscape."""

@@ -1,0 +1,1 @@
+"""From field sheets and designs to visits."""

@@ -1,0 +1,1 @@
+"""Points, lines and polygons, and the sites that they stand for."""

@@ -1,1 +1,0 @@
-"""Fits and predictions for observations that share random effects."""

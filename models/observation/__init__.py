@@ -1,0 +1,1 @@
+"""Families, samplers and detection: from a population to what is counted."""

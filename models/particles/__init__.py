@@ -1,0 +1,1 @@
+"""Particles that fly from one release, and the windows that see them."""

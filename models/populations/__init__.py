@@ -1,0 +1,1 @@
+"""Equations, states, events and dispersal."""

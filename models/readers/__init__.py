@@ -1,1 +1,0 @@
-"""Readers of users' maps and tables."""

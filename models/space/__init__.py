@@ -1,0 +1,1 @@
+"""Landscapes, sites and candidates."""

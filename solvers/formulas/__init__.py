@@ -1,0 +1,1 @@
+"""Users' formulas: parsing, derivatives and code generation."""

@@ -1,0 +1,1 @@
+"""Finite volumes in space, and error-controlled schemes in time."""

@@ -1,0 +1,203 @@
+"""The report as a reader meets it, in the Chromium that is on the PATH."""
+
+import io
+import os
+import re
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from fieldplan.doe import Alternative, Walk
+from fieldplan.doe.report.style import CLASS_COLOURS
+from fieldplan.models.model import Visits
+from fieldplan.models.space.landscape import Landscape
+from fieldplan.models.space.sites import traps
+from fieldplan.solvers.grid import Grid
+from matplotlib import colors, image
+
+FLAGS = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+]
+
+
+@pytest.fixture(scope="module")
+def browser():
+    program = shutil.which("chromium") or shutil.which("chromium-browser")
+    if program is None:
+        pytest.skip("needs Chromium on the PATH")
+    playwright = pytest.importorskip("playwright.sync_api")
+    is_root = hasattr(os, "geteuid") and os.geteuid() == 0
+    with playwright.sync_playwright() as driver:
+        chromium = driver.chromium.launch(
+            executable_path=program, args=FLAGS, chromium_sandbox=not is_root
+        )
+        yield chromium
+        chromium.close()
+
+
+@pytest.fixture
+def show(browser, tmp_path):
+    """Open a plan's report. The test fails if the page logs an error or asks for another file."""
+    context, faults = browser.new_context(offline=True), []
+    address = (tmp_path / "report.html").as_uri()
+
+    def open_report(plan):
+        plan.write(tmp_path)
+        page = context.new_page()
+        page.on("pageerror", lambda error: faults.append(error))
+        page.on("console", lambda message: faults.append(message.text))
+        page.on("request", lambda r: r.url.startswith(("data:", address)) or faults.append(r.url))
+        page.goto(address)
+        return page
+
+    yield open_report
+    context.close()
+    assert faults == []
+
+
+def on_the_map(page):
+    return page.locator('#front [id^="design-"]:visible text').all_text_contents()
+
+
+def test_choosing_a_point_shows_its_design(show, plan):
+    page = show(plan)
+    shortest, middle, own = (list(point.sites.ids) for point in plan.pareto)
+    headings = page.locator("h2").all_text_contents()
+    opening = page.locator("h1 + #summary p").first.inner_text()
+    assert opening.startswith("What to do. Survey 4 sites")
+    assert headings[:3] == ["Where to go", "Where the information lies", "What precision to expect"]
+    assert on_the_map(page) == own
+
+    page.get_by_role("radio", name="efficiency 92").click()
+    assert on_the_map(page) == middle
+    assert "92\xa0%, tour 5.03\xa0km. Sites: C1, C3, C11, C9." in page.inner_text("#chosen")
+    box = page.get_by_role("radio", name="Random").bounding_box()
+    page.mouse.click(box["x"] - 4, box["y"] - 4)
+    assert on_the_map(page) == list(plan.rivals[0].sites.ids)
+
+    page.reload()
+    page.locator("#map > svg").focus()
+    page.keyboard.press("Tab")
+    assert page.locator(".choice:focus").text_content().startswith("This plan")
+    for key, expected in [("Home", shortest), ("ArrowLeft", shortest), ("ArrowRight", middle)]:
+        page.keyboard.press(key)
+        assert on_the_map(page) == expected
+    assert page.get_by_role("radio", checked=True).count() == 1
+
+
+def test_the_map_puts_things_where_they_are(show, plan):
+    page = show(plan)
+    page.locator("figure > svg").first.scroll_into_view_if_needed()
+    box, grid = page.locator("figure image").first.bounding_box(), plan.landscape.grid
+    assert box["width"] / box["height"] == pytest.approx(3, rel=0.01)
+    pixels = image.imread(io.BytesIO(page.screenshot()))
+
+    def colour(x, y):
+        column = box["x"] + box["width"] * (x - grid.west) / 3000
+        row = box["y"] + box["height"] * (grid.north - y) / 1000
+        return colors.to_hex(pixels[int(row), int(column), :3])
+
+    assert {colour(x, y) for x, y in plan.sites.xy} == {"#1a1a1a"}
+    assert colour(grid.east - 60, grid.north - 60) == CLASS_COLOURS[1]
+    assert colour(grid.east - 60, grid.south + 60) == CLASS_COLOURS[0]
+    assert colour(grid.west + 500, grid.south + 250) == "#ffffff"
+
+
+@pytest.mark.parametrize("width", [360, 1100])
+def test_the_map_zooms_pans_switches_layers_and_names_a_site(show, plan, width):
+    land = plan.landscape
+    height = np.arange(land.grid.size).reshape(land.grid.shape) / 7
+    page = show(replace(plan, landscape=replace(land, layers={**land.layers, "height": height})))
+    page.set_viewport_size({"width": width, "height": 700})
+    page.locator("#map > svg").scroll_into_view_if_needed()
+
+    def view():
+        return np.array(page.get_attribute("#map .view", "viewBox").split(), float)
+
+    def point_at(x, y):
+        box = page.locator("#map image:visible").bounding_box()
+        across = box["x"] + box["width"] * (x - land.grid.west) / 3000
+        page.mouse.move(across, box["y"] + box["height"] * (land.grid.north - y) / 1000)
+
+    for name, place in zip(plan.sites.ids, plan.sites.xy, strict=True):
+        point_at(*place)
+        assert page.inner_text(".pointed").startswith(f"{name} (stop")
+    whole = view()
+    page.get_by_role("button", name="Zoom in").click()
+    zoomed = view()
+    np.testing.assert_allclose(zoomed[2:], whole[2:] / 2)
+    point_at(land.grid.west + 1500, land.grid.south + 500)
+    page.mouse.down()
+    point_at(land.grid.west + 1800, land.grid.south + 500)
+    page.mouse.up()
+    assert view()[0] < zoomed[0]
+    page.get_by_role("button", name="Show the whole map").click()
+    np.testing.assert_allclose(view(), whole)
+
+    before = page.locator("#map image:visible").get_attribute("href")
+    page.get_by_label("Layer").select_option(label="height")
+    assert page.locator("#map image:visible").get_attribute("href") != before
+    assert "height" in page.locator("#map div[data-layer]:visible").inner_text()
+
+
+def test_users_text_stays_text(show, awkward_plan, awkward):
+    page = show(awkward_plan)
+    page.get_by_role("radio").first.click()
+    assert page.title() == page.inner_text("h1") == page.inner_text("#warnings li") == awkward[1]
+    assert awkward_plan.candidates.ids[1] in page.inner_text("#chosen")
+    assert set(awkward) <= set(page.locator("td").all_text_contents())
+    assert (page.locator("#bold").count(), page.locator("script").count()) == (0, 2)
+
+
+def test_it_prints_and_fits_a_phone(show, mixed_plan):
+    page = show(mixed_plan)
+    overflow = "document.documentElement.scrollWidth - document.documentElement.clientWidth"
+    page.set_viewport_size({"width": 360, "height": 640})
+    assert page.evaluate(overflow) == 0
+    page.set_viewport_size({"width": 672, "height": 1000})  # A4 inside its margins.
+    page.emulate_media(media="print")
+    assert page.evaluate(overflow) == 0
+    assert page.locator(".on-screen:visible").count() == 0
+    assert max(figure.bounding_box()["height"] for figure in page.locator("figure").all()) < 900
+    assert 3 <= len(re.findall(rb"/Type /Page\b", page.pdf(format="A4"))) <= 6
+
+
+def test_a_large_study_gives_a_small_page(show, plan, tmp_path):
+    rng = np.random.default_rng(0)
+    candidates = traps(rng.uniform(0, 1000, (50_000, 2)))
+
+    def design(length):
+        sites = candidates.take(rng.choice(50_000, 50, replace=False))
+        tours = [Walk(order=sites.ids, length=length)]
+        return Alternative(sites=sites, efficiency=length / 9000, tours=tours)
+
+    own = design(9000)
+    large = replace(
+        plan,
+        landscape=Landscape(Grid(1000, 1000), {"noise": rng.random((1000, 1000))}),
+        candidates=candidates,
+        information=rng.random(50_000),
+        sites=own.sites,
+        replicates=1,
+        tours=own.tours,
+        visits=Visits(own.sites, range(50), 0, 1),
+        base_camp=(0, 0),
+        length_unit="m",
+        pareto=[design(length) for length in range(3000, 9000, 50)],
+        cloud=rng.uniform((5000, 0), (20_000, 0.5), (10_000, 2)),
+        rivals=(),
+        replacements={},
+    )
+    page = show(large)
+    assert (tmp_path / "report.html").stat().st_size < 1e6
+    assert page.locator("*").count() < 3000
+    assert 40 < page.get_by_role("radio").count() <= 42
+    assert "of the front's 120 are listed" in page.inner_text("main")
+    assert "a tour of 8.1\xa0km keeps 90\xa0%" in page.inner_text("#summary")
+    assert page.get_by_role("radio", name="tour 8.1\xa0km").count() == 1
