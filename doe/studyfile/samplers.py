@@ -208,7 +208,7 @@ def _generated(
     assert table.spacing is not None, "the caller has seen to that"
     if table.width is None:
         if table.angle is not None or table.length is not None:
-            raise InputError("transects need a `width`")
+            raise InputError("`angle` and `length` are for transects, which need a `width`")
         return grid_traps(landscape, table.spacing, exclude=flags, exclude_area=area)
     return parallel_transects(
         landscape,
@@ -240,7 +240,9 @@ def samplers_of(
     ) -> Observation:
         if radius is not None and not sites.is_trap.all():
             with document.at(key.removesuffix("observation") + "candidates.radius"):
-                raise InputError("only traps have a radius, and not transects or plots")
+                raise InputError(
+                    "only traps have a radius, and not plots or transects with a `width`"
+                )
         known = {*names, *landscape.layers, *sites.attributes}
         if hidden := sorted(sites.attributes.keys() & {*states} - {"u"}):
             with document.at(key):

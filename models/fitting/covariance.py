@@ -171,6 +171,8 @@ def allowing_for_extra_variance(
     `root` times its transpose inverts the information. The `modelled` sources are those whose
     variance the fit has estimated itself.
     """
+    if not root.size:  # a special case in which nothing is left to estimate
+        return fit
     crossed = scores.crossed @ root
 
     def left(columns: Floats) -> Floats:

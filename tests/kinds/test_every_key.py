@@ -91,6 +91,11 @@ CHEAP = {
     "check": {"replicates": 2},
     "backtest": {"sites": 2, "random": 5},
 }
+# These keys are used, and rightly leave the answer for this small study as it is.
+CHANGES_NOTHING = {
+    ("an introduction", "design.replicates"),  # a second trap is better placed elsewhere
+    ("trend", "design.refine"),  # its mesh is fine enough
+}
 KINDS = [
     *("reaction-diffusion", "with several states or events", "with traps that remove"),
     *("long-distance dispersal", "with a random field", "with random effects"),
@@ -152,10 +157,12 @@ def test_no_key_is_silently_ignored(table, schema, inputs, monkeypatch):
     ignored = []
     for key, probe in PROBES[table, schema].items():
         value = ids.get(probe, probe) if isinstance(probe, str) else probe
+        if (kind, f"{table}.{key}") in CHANGES_NOTHING:
+            continue
         if probe is None or own.get(key, schema.model_fields[key].default) == value:
             continue
         found, messages = answer(tables | {table: own | {key: value}}, table)
-        is_named = re.search(rf"\b{key}\b|\b{table}: this table", messages)
+        is_named = re.search(rf"\b{key}\b", messages) or (not found and ": this table" in messages)
         verb_is_refused = plain is None and messages == usual
         if found in (plain, None) and not (is_named or verb_is_refused):
             ignored.append(f"{table}.{key}: {messages[:200]}")

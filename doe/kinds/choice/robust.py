@@ -376,6 +376,8 @@ def _from_priors(study: BaseStudy) -> bool:
 def fresh_score(choice: Choice, design: Indices) -> FreshDraws | None:
     """The `design` beside the best for other draws, where the study can make any."""
     if not (isinstance(choice, CriterionChoice) and choice.has_robust_form):
+        if "fresh_draws" in choice.study.settings.model_fields_set:
+            warn("`fresh_draws` has no effect for this kind of model", Cause.IGNORED_INPUT)
         return None
     study = choice.study
     draws = fresh_draws_of(study)

@@ -14,7 +14,7 @@ from ....models.io.files import PathLike
 from ....models.space.footprints import cell_weights
 from ....models.space.sites import Sites
 from ....solvers.grid import Floats, Indices
-from ....solvers.runtime.errors import InfeasibleError, InputError
+from ....solvers.runtime.errors import Cause, InfeasibleError, InputError, warn
 from ...criteria.detection import DetectionObjective
 from ...report.survey import Alternative
 from ...results.detection import Detection, Founders
@@ -109,6 +109,9 @@ class DetectionChoice(Choice):
     def qualified(self, best: Design) -> Design:
         if self.sampled or self.objective.is_damped:
             proof = _SAMPLED if self.sampled else _DAMPED
+            settings = self.study.settings
+            if settings.prove and "prove" in settings.model_fields_set:
+                warn(f"`prove` is not used. {proof}", Cause.IGNORED_INPUT)
             return replace(best, efficiency_bound=None, proven_optimal=False, proof=proof)
         share = np.exp(self._score_of(self.value(best.indices)) - self.aim.exact(best.indices))
         if share > 1 - _AS_SEARCHED or best.efficiency_bound is None:

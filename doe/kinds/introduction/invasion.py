@@ -334,7 +334,7 @@ def _by_date(clock: _Clock, sheets: Sequence[Observations]) -> list[Visits]:
     _, first, same = np.unique(rows, axis=0, return_index=True, return_inverse=True)
     for row in np.flatnonzero(sheet != sheet[first[same.ravel()]])[:1]:
         raise InputError(
-            f"{visits.where(row)} is on two sheets; give each once, dated in its own year"
+            f"{visits.where(row)} is on two sheets; give each once, dated in its own season"
         )
     for row in np.flatnonzero(visits.end - visits.start > (1 + _SPARE) * clock.length)[:1]:
         raise InputError(

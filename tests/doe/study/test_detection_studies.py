@@ -25,6 +25,7 @@ initial = "level"
 [design]
 sites = {sites}
 pareto = false
+draws = 0
 """
 CHANCES = "level = {{ value = {}, min = 0, max = 1 }}\np = {{ value = 0.3, min = 0, max = 1 }}"
 OCCUPANCY = 'family = "occupancy"\ndetection = "p"\ntimes = [0]\nrepeats = 3'
@@ -68,7 +69,8 @@ def test_an_occupancy_design_promises_the_closed_form_variance(study):
     plan = study(CHANCES.format(0.6), OCCUPANCY).design()
     ever = 1 - 0.7**3
     variance = 0.6 / 40 * (0.4 + (1 - ever) / (ever - 3 * 0.3 * 0.7**2))
-    assert plan.standard_errors["level"] == pytest.approx(np.sqrt(variance))
+    assert plan.covariance[0, 0] == pytest.approx(variance)
+    assert plan.standard_errors["level"] > np.sqrt(variance)  # 40 sites are too few for it to hold
     assert any("`repeats = 6`" in sentence for sentence in plan.statements)
 
 

@@ -28,6 +28,7 @@ times = [5, 9]
 spacing = 4
 [design]
 sites = 6
+draws = 0
 pareto = false
 prove = false
 """
@@ -90,7 +91,7 @@ def test_a_fit_widens_the_margin_for_its_own_times(study, tmp_path, field):
 
 
 def test_draws_refinement_and_evaluation(study):
-    spores = study(("sites = 6", "sites = 6\ndraws = 3\nrefine = true"))
+    spores = study(("draws = 0", "draws = 3"))
     plan = spores.design()
     assert plan.extra["refined"]["largest_change"] < 0.1
     own = spores.evaluate(plan.sites)
@@ -113,7 +114,7 @@ def test_identify_is_refused(study, tmp_path):
 
 def test_a_kernel_narrower_than_a_cell_is_doubted(study):
     with pytest.warns(FieldplanWarning, match="less than two cells"):
-        study(KERNEL, ('"3 * D"', '"D / 10"'))
+        study(KERNEL, ('"3 * D"', '"D / 10"'), ("draws = 0", "refine = false"))
 
 
 @pytest.mark.parametrize(

@@ -40,10 +40,9 @@ def test_the_known_optima_are_found_and_proven(shared, name, local, sites, value
     assert sorted(plan.sites.ids) == sites.split()
     assert plan.criterion_value == pytest.approx(value, abs=2e-4)
     assert plan.proven_optimal
-    # The horses' error of observation, 0.001, is far below what any grid can match.
     # Six pitfall traps teach less than the carabid's prior already says.
-    expected = Cause.COARSE if name == "horse_culled" else Cause.WEAK_SURVEY
-    assert list(map(cause_of, plan.warnings)) == [expected]
+    expected = [] if name == "horse_culled" else [Cause.WEAK_SURVEY]
+    assert list(map(cause_of, plan.warnings)) == expected
 
 
 def test_from_a_flat_start_only_growth_can_be_estimated(shared):

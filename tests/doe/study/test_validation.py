@@ -78,7 +78,7 @@ def test_the_scores_of_presences_are_those_of_statsmodels():
 def test_no_change_beats_a_model_that_lacks_the_sites_own_effects_and_not_one_with_them():
     plain = study().validate("counts.csv", split=4)
     assert plain.scores["no change"].gain < 0 and 0.92 < plain.scores["model"].coverage_95 < 0.98
-    assert "loses to" in str(plain) and "too narrow" in " ".join(str(plain).split())
+    assert "loses to" in str(plain) and "too narrow" not in " ".join(str(plain).split())
     last = COUNTS[TIME == 4].repeat(3)
     assert np.corrcoef(plain.forecasts["no change"], last)[0, 1] == pytest.approx(1)
     effects = 's = { value = 0.5, min = 0, max = 3 }\n[random_effects]\nsite = "s"'

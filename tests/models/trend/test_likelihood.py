@@ -165,7 +165,7 @@ def gaussian_fit():
     names = ["alpha", "r", "rho", "kappa", "sigma_E", "sigma_O1", "sd"]
     visits = survey(model, plots=40, years=range(YEARS))
     observed = model.simulate(truth, visits)
-    laplace = Laplace(model, truth | {name: Parameter(0.5) for name in names})
+    laplace = Laplace(model, truth | {name: Parameter(0.5) for name in names}, refine=False)
     return laplace, truth, names, visits, observed, laplace.fit(visits, observed)
 
 
