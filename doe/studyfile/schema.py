@@ -196,6 +196,11 @@ class ObservationTable(TomlTable):
         "negative-binomial",
         "occupancy",
         "n-mixture",
+        "tweedie",
+        "gamma",
+        "lognormal",
+        "delta-gamma",
+        "delta-lognormal",
     ]
     mean: Formula = "u"
     times: Times = []
@@ -204,6 +209,8 @@ class ObservationTable(TomlTable):
     effort: Formula = 1
     sd: Formula | None = None
     size: Formula | None = None
+    power: Formula | None = None
+    dispersion: Formula | None = None
     trials: Annotated[int, up_to(1_000_000_000)] | None = None
     zero_inflation: Formula | None = None
     repeats: Annotated[int, up_to(1000)] = 1
@@ -266,6 +273,8 @@ class TopTable(TomlTable):
     forecast: dict = {}
     identify: dict = {}
     freedom: dict = {}
+    abundance: dict = {}
+    power: dict = {}
     validation: dict = Field({}, alias="validate")  # pydantic has a method of that name
 
 
@@ -318,6 +327,7 @@ class Settings(TomlTable):
     pilot: Files = []
     misfit: Annotated[float, Field(gt=0, le=10)] = 0.7
     probability_share: Annotated[float, Field(ge=0, le=1)] = 0
+    inclusion: Formula = "equal"
     # What the field allows.
     base_camp: Point | None = None
     fixed: Labels = []
@@ -373,6 +383,7 @@ class FitTable(TomlTable):
     refine: bool = True
     earlier: Files = []
     nested: dict[str, dict[str, Formula]] = {}
+    derived: dict[str, Formula] = {}
 
 
 class CheckTable(TomlTable):
@@ -387,6 +398,19 @@ class CheckTable(TomlTable):
 
 class ForecastTable(TomlTable):
     times: Times | None = None
+
+
+class AbundanceTable(TomlTable):
+    area: Formula = 1
+    by: MapFile | None = None
+
+
+class PowerTable(TomlTable):
+    decline: Annotated[float, Field(gt=0, lt=1)] | None = None
+    wanted: Annotated[float, Field(gt=0, lt=1)] = 0.8
+    alpha: Annotated[float, Field(gt=0, lt=1)] = 0.05
+    visits: Annotated[list[Annotated[int, up_to(100_000)]], LISTED] | None = None
+    every: Annotated[list[Annotated[int, up_to(1000)]], LISTED] | None = None
 
 
 class BacktestTable(TomlTable):
