@@ -16,11 +16,12 @@ from ....models.io.sheets.observations import Observations
 from ....models.model import Visits
 from ....models.observation.families import Values
 from ....models.trend.diagnostics import finer
-from ....models.trend.dynamics import DEVIATIONS, require_years
+from ....models.trend.dynamics import DEVIATIONS, kappa_of, require_years
 from ....models.trend.gompertz import Gompertz
 from ....models.trend.inference import Outlook
 from ....models.trend.units import years_and_days
 from ....solvers.grid import Flags, Floats, Indices
+from ....solvers.latent.prior import RANGE_TIMES_KAPPA
 from ....solvers.runtime.errors import InputError, NotIdentifiableError, listed
 from ....solvers.runtime.parallel import run_each
 from ...criteria.criterion import Criterion
@@ -249,11 +250,13 @@ def on_fine_mesh(study: BaseTrendStudy) -> BaseTrendStudy:
         with threadpool_limits(1):
             return float(Outlook(model, study.values, names, visits).covariance()[1, 1] ** 0.5)
 
+    # Meshes that are too coarse to hold the field at all can agree by chance.
+    widest = RANGE_TIMES_KAPPA / kappa_of(study.values) / 2
     model = study.model
     error = None
     while (halved := finer(model, len(study.years))) is not None:
         before, error = error or error_on(model), error_on(halved)
-        if not abs(error / before - 1) > _SLIGHT_CHANGE:
+        if model.mesh.spacing <= widest and not abs(error / before - 1) > _SLIGHT_CHANGE:
             break
         model = halved
     return replace(study, model=model)
