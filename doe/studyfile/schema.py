@@ -167,6 +167,8 @@ class ParameterTable(TomlTable):
     max: float = math.inf
     prior: Prior = "uniform"
     sd: Positive | None = None
+    label: str = ""
+    unit: str = ""
 
 
 class ReleaseTable(TomlTable):
