@@ -318,6 +318,7 @@ class Settings(TomlTable):
     ] = "D"
     chance: Annotated[float, Field(gt=0, lt=1)] | None = None
     maximin: bool = False
+    species_weights: dict[str, Positive] = {}
     parameters: Annotated[list[str], LISTED] | None = None
     relative: bool = False
     target: str | None = None
