@@ -1,4 +1,4 @@
-"""The designs that people draw without a model: random, regular, clustered and balanced."""
+"""The designs that people draw without a model: random, stratified, regular and balanced."""
 
 from dataclasses import replace
 
@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from ...models.space.sites import Sites
 from ...solvers.grid import Flags, Floats, Indices
-from ...solvers.runtime.errors import InputError
+from ...solvers.runtime.errors import InfeasibleError, InputError
 from ..criteria.information import whole
 from ..routes.travel import Travel, coordinates
 from .constraints import Constraints, with_travel
@@ -25,11 +25,14 @@ _ROUND_OFF = 1e-9
 _BLOCK = 2**20
 
 
-def pivotal_sample(xy: Floats, size: int, rng: np.random.Generator) -> Indices:
-    """Draw `size` of the points `xy`, each with the same chance, by the local pivotal method.
+def pivotal_sample(
+    xy: Floats, size: int, rng: np.random.Generator, chances: Floats | None = None
+) -> Indices:
+    """Draw `size` of the points `xy` by the local pivotal method, with equal `chances` by default.
 
     Two points that are each other's nearest compete for their summed chance, until one is surely in
-    or out (Grafström, Lundström and Schelin 2012). So neighbours are seldom drawn together.
+    or out (Grafström, Lundström and Schelin 2012). So neighbours are seldom drawn together. The
+    points may have further coordinates, and the chances add up to `size`.
 
     >>> pairs = np.array([[0, 0], [1, 0], [50, 0], [51, 0]])
     >>> (pivotal_sample(pairs, 2, np.random.default_rng(0)) // 2).tolist()
@@ -37,10 +40,14 @@ def pivotal_sample(xy: Floats, size: int, rng: np.random.Generator) -> Indices:
     """
     if not size:
         return np.empty(0, np.intp)
-    frame = rng.permutation(len(xy))[: max(_FEW, _FOR_EACH_SITE * size)]
+    frame = rng.permutation(len(xy))
+    if chances is None or not np.ptp(chances):
+        frame = frame[: max(_FEW, _FOR_EACH_SITE * size)]
+        chances = np.full(len(frame), size / len(frame))
+    else:
+        chances = chances[frame]
     points = xy[frame] - xy[frame].mean(axis=0)
     points = points / (np.abs(points).max() or 1) + rng.normal(0, _SHAKE, points.shape)
-    chances = np.full(len(frame), size / len(frame))
     while len(open_ := np.flatnonzero(np.abs(chances - 0.5) < 0.5 - _ROUND_OFF)) > 1:
         nearest = _nearest_others(points[open_])
         order = np.arange(len(open_))
@@ -68,7 +75,45 @@ def _nearest_others(points: Floats) -> Indices:
 
 def squared_distances(rows: Floats, columns: Floats) -> Floats:
     """The squared distance from each point of `rows` to each of `columns`."""
-    return (rows[:, :1] - columns[:, 0]) ** 2 + (rows[:, 1:] - columns[:, 1]) ** 2
+    return sum(
+        ((rows[:, k, None] - columns[:, k]) ** 2 for k in range(1, rows.shape[1])),
+        (rows[:, :1] - columns[:, 0]) ** 2,
+    )
+
+
+def in_proportion(weights: Floats, total: float, least: ArrayLike, most: ArrayLike) -> Floats:
+    """Share a `total` out by positive `weights`, but with each share within its limits.
+
+    >>> in_proportion(np.array([1.0, 1.0, 8.0]), 2, 0, 1).round(9).tolist()
+    [0.5, 0.5, 1.0]
+    """
+    low, high = 0.0, float(np.max(np.minimum(most, total) / weights))
+    for _ in range(100):
+        middle = (low + high) / 2
+        is_short = np.clip(middle * weights, least, most).sum() < total
+        low, high = (middle, high) if is_short else (low, middle)
+    return np.clip(high * weights, least, most)
+
+
+def allocation(rules: Rules, weights: Floats, size: int) -> Indices | None:
+    """How many of `size` sites to draw in each stratum, by its candidates' summed `weights`.
+
+    A stratum gets what the rules ask, and two sites if they go round, since a variance needs two.
+    None if some stratum that has any weight could not have even one.
+    """
+    count = len(rules.labels)
+    held = rules.filled(rules.fixed)
+    most = np.minimum(np.bincount(rules.strata[weights > 0], minlength=count), rules.at_most - held)
+    asked = (rules.at_least - held).clip(0)
+    floors = (np.maximum(quota, each) for quota in (asked, 0) for each in (2, 1))
+    fitting = (least for floor in floors if (least := np.minimum(floor, most)).sum() <= size)
+    if (least := next(fitting, None)) is None or most.sum() < size:
+        return None
+    totals = np.bincount(rules.strata, weights, count)
+    shares = in_proportion(np.where(totals > 0, totals, 1), size, least, most)
+    sizes = (shares + _ROUND_OFF).astype(np.intp)
+    sizes[np.argsort(sizes - shares, kind="stable")[: size - sizes.sum()]] += 1
+    return sizes
 
 
 def imbalance(candidates: Floats, sites: Floats) -> float:
@@ -166,6 +211,37 @@ def random_designs(
         if rules.is_plain and extra <= len(free):
             return np.sort(np.append(rules.fixed, rng.choice(free, extra, replace=False)))
         return rules.random_design(rng)
+
+    designs = [draw() for _ in range(whole(count, "count", least=0))]
+    return np.array(designs, np.intp).reshape(-1, rules.most)
+
+
+def stratified_designs(
+    candidates: Candidates, sites: int, count: int = 100, *, constraints: Constraints, seed: int = 0
+) -> Indices:
+    """Random designs that share the sites among the `strata` in proportion to their candidates.
+
+    The arguments, the result and the error are as for `random_designs`.
+
+    >>> halves = Constraints(strata=[0, 0, 1, 1])
+    >>> stratified_designs([[x, 0] for x in range(4)], 2, 1, constraints=halves) // 2
+    array([[0, 1]])
+    """
+    rules = _rules(candidates, sites, constraints)
+    rng = np.random.default_rng(seed)
+    is_free = (rules.upper > 0) & (rules.lower == 0)
+    sizes = allocation(rules, is_free.astype(float), rules.most - len(rules.fixed))
+    if sizes is None:
+        raise InfeasibleError(f"{sites} sites cannot be shared among {len(rules.labels)} strata")
+    members = [np.flatnonzero(is_free & (rules.strata == k)) for k in range(len(sizes))]
+
+    def draw() -> Indices:
+        each = zip(members, sizes, strict=True)
+        drawn = np.concatenate([rng.choice(own, size, replace=False) for own, size in each])
+        design = np.sort(np.append(rules.fixed, drawn))
+        if rules.holds(design):
+            return design
+        return _nearest(rules, xy := _xy(candidates), xy[rng.permutation(drawn)])
 
     designs = [draw() for _ in range(whole(count, "count", least=0))]
     return np.array(designs, np.intp).reshape(-1, rules.most)

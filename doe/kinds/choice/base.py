@@ -26,12 +26,18 @@ from ...search.constraints import Constraints
 from ...search.evaluation import criterion_value, replacements
 from ...search.front import pareto_front
 from ...search.optimize import Design, optimize
-from ...search.samples import balanced_designs, clustered_design, random_designs, regular_design
+from ...search.samples import (
+    balanced_designs,
+    clustered_design,
+    random_designs,
+    regular_design,
+    stratified_designs,
+)
 from ..study import BaseStudy, Run
 from .constraints import base_camp_of, travel_unit_of
 
 RANDOM_DESIGNS = 100
-# The balanced rival is the median of so many.
+# The balanced rival, and the stratified one, is the median of so many.
 _BALANCED_DESIGNS = 7
 # Keys of `[design]` that do nothing without one of some others.
 _PARTNERS = {
@@ -252,7 +258,7 @@ class Choice(ABC):
         return self.alternative(indices, name=name, efficiency=self.efficiency(indices, own))
 
     def rivals(self, own: Indices) -> tuple[list[Alternative], Floats | None]:
-        """The median random design, a regular, a clustered and a balanced one; and the cloud."""
+        """The median random design, the other usual ones, and the cloud of random designs."""
         size = len(own)
         options = {"constraints": self.constraints, "seed": self.study.settings.seed}
         rivals = []
@@ -264,10 +270,12 @@ class Choice(ABC):
         for name, pick in ("regular", regular_design), ("clustered", clustered_design):
             with suppress(InfeasibleError):
                 rivals.append(self.named(name, pick(self.travel, size, **options), own))
-        with suppress(InfeasibleError):
-            balanced = balanced_designs(self.travel, size, _BALANCED_DESIGNS, **options)
-            ranked = sorted(balanced, key=lambda design: self.efficiency(design, own))
-            rivals.append(self.named("balanced", ranked[_BALANCED_DESIGNS // 2], own))
+        samples = [("balanced", balanced_designs), ("stratified", stratified_designs)]
+        for name, draw in samples[: 1 if self.constraints.strata is None else 2]:
+            with suppress(InfeasibleError):
+                drawn = draw(self.travel, size, _BALANCED_DESIGNS, **options)
+                ranked = sorted(drawn, key=lambda design: self.efficiency(design, own))
+                rivals.append(self.named(name, ranked[_BALANCED_DESIGNS // 2], own))
         return rivals, cloud
 
     def random(self, size: int) -> list[Indices]:
