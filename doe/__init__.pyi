@@ -55,6 +55,7 @@ from .search.samples import clustered_design as clustered_design
 from .search.samples import imbalance as imbalance
 from .search.samples import random_designs as random_designs
 from .search.samples import regular_design as regular_design
+from .search.samples import stratified_designs as stratified_designs
 from .search.sizes import fewest_sites as fewest_sites
 from .search.sizes import precision_curve as precision_curve
 from .search.visits import Schedule as Schedule
