@@ -20,7 +20,7 @@ class Parameter:
 
     The uniform and log-uniform priors span `min` to `max`. The normal has mean `value` and
     standard deviation `sd`; the log-normal has median `value`, and `sd` is that of the logarithm.
-    Both are cut at `min` and `max`, if given.
+    Both are cut at `min` and `max`, if given. Reports call it by its `label`, with its `unit`.
 
     >>> Parameter(10, 1, 100, "log-uniform").quantile(np.array([0.5])).round(6)
     array([10.])
@@ -31,6 +31,8 @@ class Parameter:
     max: float = np.inf
     prior: Prior = "uniform"
     sd: float | None = None
+    label: str = ""
+    unit: str = ""
 
     def __post_init__(self) -> None:
         if self.prior not in _PRIORS:

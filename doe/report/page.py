@@ -3,10 +3,11 @@
 import re
 import textwrap
 from collections.abc import Iterable, Mapping, Sequence
+from enum import StrEnum
 from functools import cache
 from numbers import Integral, Real
 from pathlib import Path
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
 from markupsafe import Markup
@@ -31,6 +32,22 @@ def installed_version() -> str:
         return metadata.version("fieldplan")
     except metadata.PackageNotFoundError:
         return "unknown"
+
+
+class Grade(StrEnum):
+    """Whether a result can be acted on, from best to worst."""
+
+    GOOD = "good"
+    FAIR = "fair"
+    POOR = "poor"
+
+
+class Verdict(NamedTuple):
+    """The `finding` in one plain sentence, and the `advice` on what would improve it."""
+
+    grade: Grade
+    finding: str
+    advice: str = ""
 
 
 SHORT_TABLE = 16  # A table of no more rows is kept on one printed page.

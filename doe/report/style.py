@@ -24,6 +24,10 @@ INK = "#1a1a1a"
 GREY = "#5f5f5f"
 PLAIN_GROUND = "#ecece6"
 
+_COUNTABLE = {
+    *("second", "minute", "hour", "day", "week", "month", "season", "year", "generation"),
+    *("metre", "meter", "mile", "map unit", "cost unit"),
+}
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -56,6 +60,29 @@ def percent(share: float | None) -> str:
     if 0.99 < share < 1 - 1e-9:
         return f"{min(100 * share, 99.9):.1f}\xa0%"
     return f"{number(100 * share, 2)}\xa0%"
+
+
+def times(ratio: float) -> str:
+    """A ratio, to stand before "that of".
+
+    >>> times(1.02), times(4.27), times(11229193.0)
+    ('about the same as', '4.3 times', 'over 1,000 times')
+    """
+    if number(ratio, 2) == "1":
+        return "about the same as"
+    return "over 1,000 times" if ratio > 1000 else f"{number(ratio, 2)} times"
+
+
+def with_unit(value: float, unit: str, digits: int = 3) -> str:
+    """A `value` and its `unit`, which is in the plural if it is a word for time or distance.
+
+    >>> with_unit(8.55, "week"), with_unit(1, "days"), with_unit(2, "km"), with_unit(2, "")
+    ('8.55\xa0weeks', '1\xa0day', '2\xa0km', '2')
+    """
+    text = number(value, digits)
+    if (word := unit.removesuffix("s")) in _COUNTABLE:
+        unit = word if text == "1" else f"{word}s"
+    return f"{text}\xa0{unit}" if unit else text
 
 
 def counted(count: int, noun: str) -> str:

@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -12,9 +12,12 @@ from ...models.io.tables.dates import Calendar
 from ...models.model import Visits
 from ...models.space.landscape import Landscape
 from ...models.space.sites import Sites
-from ...solvers.grid import Floats
+from ...solvers.grid import Floats, Indices
 from ...solvers.runtime.errors import InputError, listed
-from .style import number
+from .style import number, with_unit
+
+if TYPE_CHECKING:
+    from ..routes.travel import Tour
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -66,12 +69,16 @@ class Alternative(Sampled):
         One `Walk` for each crew.
     covariance
         That of the estimates; None if it is singular or was not computed.
+    origin
+        Its positions among the search's options, and any tours that came with them: all that is
+        needed to make a whole plan of it.
     """
 
     name: str = ""
     efficiency: float | None = None
     tours: Sequence[Walk] = ()
     covariance: Floats | None = None
+    origin: tuple[Indices, Sequence["Tour"]] | None = None
 
     @property
     def tour_length(self) -> float | None:
@@ -202,7 +209,7 @@ def travelled(survey: Survey, length: float | None) -> str:
     if length is None:
         return "–"
     factor, unit = travel_scale(survey)
-    return f"{number(factor * length)}\xa0{unit or 'map units'}"
+    return with_unit(factor * length, "cost units" if unit == "cost" else unit or "map units")
 
 
 def area_text(survey: Setting, area: float) -> str:

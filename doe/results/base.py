@@ -37,7 +37,14 @@ from typing import Any, ClassVar, Self
 from ...models.io.files import PathLike
 from ...solvers.runtime.errors import InputError, cause_of, listed, warn
 from ..report.folder import FORMAT, Layout, Writer, staged
-from ..report.page import Report, TextTable, installed_version, notebook_html, terminal_text
+from ..report.page import (
+    Report,
+    TextTable,
+    Verdict,
+    installed_version,
+    notebook_html,
+    terminal_text,
+)
 
 
 class Topic(StrEnum):
@@ -52,10 +59,19 @@ class Topic(StrEnum):
 class Part:
     """Something that a result says. Each method gives nothing unless it is overridden.
 
-    In the report of a plan, its sentences stand under its `topic`, or else after all the topics.
+    In a plan, the sentences of the `topic` ACTION or YIELD are on the first screen and in the
+    terminal. All others stand further down the report.
     """
 
     topic: ClassVar[Topic | None] = None
+
+    def verdict(self) -> Verdict | None:
+        """Whether this can be acted on. A result leads with the worst of its own and its parts'."""
+        return None
+
+    def headlines(self) -> Iterable[str]:
+        """The few sentences that a plan leads with."""
+        return self.sentences() if self.topic in (Topic.ACTION, Topic.YIELD) else ()
 
     def sentences(self) -> Iterable[str]:
         """Paragraphs for the summary, in the report, the terminal and the notebook."""
@@ -102,6 +118,13 @@ class Result(Part):
     seed: int | None = None
     inputs: Mapping[str, str] = field(default_factory=dict)
     parts: Sequence[Part] = ()
+    labels: Mapping[str, str] = field(default_factory=dict)
+    units: Mapping[str, str] = field(default_factory=dict)
+
+    def label_of(self, name: str, *, unit: bool = False) -> str:
+        """What people call a parameter, with its name and, for a table, its `unit`."""
+        text = f"{self.labels[name]} ({name})" if name in self.labels else name
+        return f"{text}, {self.units[name]}" if unit and name in self.units else text
 
     def with_parts(self, *parts: Part | None) -> Self:
         """The same result with more to say.

@@ -20,7 +20,7 @@ from ..report.exports import write_geopackage
 from ..report.folder import FIELD_SHEET, Layout, Writer, write_text
 from ..report.frames import frame_of, shapes_frame
 from ..report.maps import MOST_MARKS, information_map, site_map, zoomable_map
-from ..report.page import Report, TextTable, captioned, notebook_html
+from ..report.page import Grade, Report, TextTable, Verdict, captioned, notebook_html
 from ..report.sheets import field_sheet, printable_sheet, site_table, when_to_go, where_to_go
 from ..report.style import (
     counted,
@@ -31,6 +31,7 @@ from ..report.style import (
     printable,
     tag,
     taken_as_known,
+    times,
 )
 from ..report.survey import (
     OWN,
@@ -96,6 +97,8 @@ class Plan(Survey, Result):
     calendar, length_unit, time_unit, travel_unit
         How to turn times into dates, and the units' names. A CRS supplies the unit of length.
         Give `travel_unit` where tours are measured in something else, such as hours or "cost".
+    tour_command
+        What to type for the whole plan of a design on the front, with {tour} for its number.
     title, warnings
         The study's title, and reasons to doubt the plan.
     effort_curve
@@ -128,6 +131,7 @@ class Plan(Survey, Result):
     replacements: Mapping[str, Sequence[Spare]] = field(default_factory=dict)
     effort_curve: EffortCurve | None = None
     extra: Mapping[str, Any] = field(default_factory=dict)
+    tour_command: str = ""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -509,6 +513,30 @@ def _precision(plan: Plan) -> Iterator[str]:
         )
     if lost := [name for name, error in errors.items() if math.isnan(error)]:
         yield f"This design cannot estimate {joined(lost)} at these values."
+
+
+# Margins within the first share of a value are good; beyond the second they cannot tell it from 0.
+_GOOD_MARGIN = 0.5
+_USELESS_MARGIN = 1.0
+
+
+def precision_verdict(subject: str, value: float, error: float) -> Verdict:
+    """Whether a standard `error` is small enough for the `subject` to be worth a survey."""
+    if math.isnan(error):
+        advice = "Observe at other times or places, or take some parameter as known."
+        return Verdict(Grade.POOR, f"This design cannot estimate {subject}.", advice)
+    if math.isinf(error):
+        finding = f"This survey is too small to promise any precision for {subject}."
+        return Verdict(Grade.POOR, finding, "Add sites, visits or effort.")
+    share = _Z95 * error / abs(value) if value else 0.0
+    if share <= _GOOD_MARGIN:
+        within = percent(share) if value else number(_Z95 * error, 2)
+        return Verdict(Grade.GOOD, f"The survey should give {subject} to within {within}.")
+    more = times((share / _GOOD_MARGIN) ** 2 + 0.05)
+    advice = f"A margin of {percent(_GOOD_MARGIN)} would take {more} as many sites or visits."
+    if share <= _USELESS_MARGIN:
+        return Verdict(Grade.FAIR, f"The survey will give {subject} only roughly.", advice)
+    return Verdict(Grade.POOR, f"The survey is too small to tell {subject} from zero.", advice)
 
 
 def margin_of(value: float, error: float) -> str:

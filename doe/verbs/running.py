@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TypeVar
 
+from ...models.parameters import Parameter
 from ..kinds.study import BaseStudy, SomeStudy
 from ..results.base import Result
 
@@ -35,8 +36,11 @@ def recorded(
     result: SomeResult, study: BaseStudy, caveats: Sequence[str], clock: Stopwatch
 ) -> SomeResult:
     """The `result` with the study's title and files, every warning, and the time that it took."""
+    described = {k: p for k, p in study.parameters.items() if isinstance(p, Parameter)}
     return replace(
         result,
+        labels={name: each.label for name, each in described.items() if each.label},
+        units={name: each.unit for name, each in described.items() if each.unit},
         title=study.document.label("title"),
         warnings=list(dict.fromkeys([*study.warnings, *caveats])),
         inputs=dict(study.document.inputs),
