@@ -38,7 +38,7 @@ from ...results.fit_file import read_fit
 from ...results.plan_file import read_result
 from ...results.simulation import Simulation
 from ...studyfile.document import Document, file_hashes
-from ...studyfile.samplers import candidates_of, family_of
+from ...studyfile.samplers import candidates_of, family_of, with_family_parameters
 from ...studyfile.schema import CandidatesTable, CheckTable, LandscapeTable, ObservationTable
 from ...studyfile.setting import calendar_of, landscape_of, layer_of, parameters_of
 from ..base import SPECIAL_TABLES, Kind
@@ -297,12 +297,12 @@ def _read_trend(kind: TrendKind, document: Document) -> BaseTrendStudy:
                 raise InputError(f"found {table.start}; with days, expected a year such as 2024")
         calendar = Calendar(f"{table.start}-01-01")
     landscape = landscape_of(document, calendar)
-    parameters = parameters_of(document, landscape.layers)
+    parameters = with_family_parameters(document, parameters_of(document, landscape.layers))
     with document.at("parameters"):
         check_values(values := best_guess(parameters))
     with document.at("observation"):
         check_options(seen.columns, seen.wide)
-        family = family_of(ObservationTable(family=seen.family, sd=seen.sd), parameters)
+        family = family_of(document, ObservationTable(family=seen.family, sd=seen.sd), parameters)
         if seen.years and not seen.days and "day" in parse(detection).names:
             raise InputError("detection depends on the day, so planned visits need `days`")
     with document.at("model"):
