@@ -46,6 +46,10 @@ from .model import Population as Population
 from .model import Prediction as Prediction
 from .model import Probes as Probes
 from .model import Visits as Visits
+from .observation.biomass import Delta as Delta
+from .observation.biomass import Gamma as Gamma
+from .observation.biomass import Lognormal as Lognormal
+from .observation.biomass import Tweedie as Tweedie
 from .observation.covariates import Covariate as Covariate
 from .observation.families import Bernoulli as Bernoulli
 from .observation.families import Binomial as Binomial

@@ -213,6 +213,8 @@ class ObservationTable(TomlTable):
     size: Formula | None = None
     power: Formula | None = None
     dispersion: Formula | None = None
+    encounter: Formula | None = None
+    encounter_slope: Formula | None = None
     trials: Annotated[int, up_to(1_000_000_000)] | None = None
     zero_inflation: Formula | None = None
     repeats: Annotated[int, up_to(1000)] = 1
