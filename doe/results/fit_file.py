@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import numpy as np
 import shapely
-from pydantic import AfterValidator, PositiveFloat
+from pydantic import AfterValidator, Field, PositiveFloat
 
 from ...models.fitting.result import ExtraVariance, Fit, FittedEffects, Pattern
 from ...models.io.files import PathLike
@@ -25,6 +25,9 @@ class _SavedField(Entry):
     covariance: str = "matern"
     alpha: float | str | None = None
     memory: float | str | None = None
+    lasting: float | str | None = None
+    period: float | None = None
+    origin: float = 0.0
 
 
 class SavedEffects(Entry):
@@ -42,6 +45,7 @@ class SavedEffects(Entry):
     weights: list[float]
     duals: list[float]
     weighted_slopes: list[list[float]]
+    mesh: Annotated[list[PositiveFloat], Field(min_length=2, max_length=2)] | None = None
 
     def fitted(self, estimated: Sequence[str], known: Collection[str]) -> FittedEffects:
         """The effects of a fit of these parameters; an `InputError` if the parts do not agree."""
@@ -62,7 +66,9 @@ class SavedEffects(Entry):
             raise InputError("`effects` is damaged; run the fit again")
         visits = Visits(Sites(self.ids, shapes, self.widths), self.places, self.starts, self.ends)
         slopes = np.reshape(self.weighted_slopes, (len(estimated), len(visits))).T
-        return FittedEffects(effects, visits, np.array(self.weights), np.array(self.duals), slopes)
+        mesh = (self.mesh[0], self.mesh[1]) if self.mesh else None
+        weights, duals = np.array(self.weights), np.array(self.duals)
+        return FittedEffects(effects, visits, weights, duals, slopes, mesh)
 
     @classmethod
     def of(cls, fitted: FittedEffects) -> dict[str, object]:
@@ -81,6 +87,7 @@ class SavedEffects(Entry):
             weights=fitted.weights,
             duals=fitted.duals,
             weighted_slopes=fitted.weighted_slopes.T,
+            mesh=fitted.mesh and list(fitted.mesh),
         )
 
 

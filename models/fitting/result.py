@@ -68,6 +68,7 @@ class FittedEffects(NamedTuple):
 
     `weights` are their precisions, and `weighted_slopes` those times their Jacobian by the
     estimates. The effects' posterior mean is their covariance with these rows, times the `duals`.
+    A field on a `mesh` has that spacing and margin.
     """
 
     effects: RandomEffects
@@ -75,6 +76,7 @@ class FittedEffects(NamedTuple):
     weights: Floats
     duals: Floats
     weighted_slopes: Floats
+    mesh: tuple[float, float] | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
