@@ -10,6 +10,7 @@ KINDS = {
     "long-distance": ".population.dispersal",
     "parameter-varying": ".population.varying",
     "particles": ".particles",
+    "regression": ".regression",
     "gompertz": ".trend.kind",
 }
 

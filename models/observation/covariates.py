@@ -191,7 +191,7 @@ def _attribute(visits: Visits, name: str) -> Floats:
     numbers = column
     if column.dtype.kind in "OU":
         # One word makes a whole column text, so each cell is read for itself.
-        read = {cell: _number(str(cell)) for cell in set(column.tolist())}
+        read = {cell: number_in(str(cell)) for cell in set(column.tolist())}
         numbers = np.array([read[cell] for cell in column.tolist()], float)
     if (bad := ~np.isfinite(numbers)).any():
         row = int(bad.argmax())
@@ -202,7 +202,8 @@ def _attribute(visits: Visits, name: str) -> Floats:
     return numbers.astype(float)
 
 
-def _number(cell: str) -> float:
+def number_in(cell: str) -> float:
+    """The number or the flag in a cell of text; NaN if it plainly holds neither."""
     number = parse_number(cell)
     return number.value if number and not number.doubt else FLAGS.get(cell.lower(), np.nan)
 

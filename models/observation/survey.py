@@ -285,7 +285,7 @@ class SurveyModel:
         totals = self._totals([each for each, _ in groups], parts, values, estimate, others)
         for index, (observation, rows) in enumerate(groups):
             means = self._finish(formulas[index][1], totals[index], parts[index], values, estimate)
-            columns[rows] = _within_limits(means, observation.family, parts[index])
+            columns[rows] = within_limits(means, observation.family, parts[index])
         return Prediction(columns[:, 0], columns[:, 1:])
 
     def _groups(self, visits: Visits) -> list[tuple[Observation, Indices]]:
@@ -433,7 +433,7 @@ class _Trapped(FiniteVolumes):
         return self.read_with_sinks(values, probes, sinks, estimate)[0]
 
 
-def _within_limits(columns: Floats, family: Family, visits: Visits) -> Floats:
+def within_limits(columns: Floats, family: Family, visits: Visits) -> Floats:
     """Refuse an impossible mean, and move one that is out by solver error alone to its limit."""
     mean = columns[:, 0]
     (low, high) = family.limits

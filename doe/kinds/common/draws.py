@@ -20,6 +20,7 @@ from ....models.parameters import (
     estimated,
     latin_hypercube,
 )
+from ....models.populations.regression import Regression
 from ....solvers.grid import Floats
 from ....solvers.rank import covariance_from
 from ....solvers.runtime.errors import Cause, InputError, did_you_mean, listed, warn
@@ -115,7 +116,7 @@ def promised_draws(study: BaseStudy) -> Sequence[Values]:
 
 def has_independent_means(study: BaseStudy) -> bool:
     """Whether the model gives a mean and a family for each visit, given any random effects."""
-    return study.inference is None or isinstance(study.model, SurveyModel)
+    return study.inference is None or isinstance(study.model, SurveyModel | Regression)
 
 
 def are_surer_than_ranges(

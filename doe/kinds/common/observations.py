@@ -20,6 +20,7 @@ from ....models.io.tables.table import Table, read_table
 from ....models.model import Visits
 from ....models.observation.repeat_visits import RepeatFamily
 from ....models.observation.samplers import FAR, NEAR, Observation, by_sampler
+from ....models.populations.regression import Regression
 from ....solvers.formulas.parser import parse
 from ....solvers.grid import Floats
 from ....solvers.runtime.errors import InputError, warn
@@ -187,6 +188,12 @@ def read_sheet(study: BaseStudy, path: Input, future: bool = False) -> Observati
             name: "factor" if one.levels else "number" for name, one in each.covariates.items()
         }
         forms |= dict.fromkeys([NEAR, FAR, EXACT] if each.distance else [], "length")
+    if isinstance(model := study.model, Regression):
+        # The map alone knows its classes, whose names our own sheets repeat.
+        classes = study.landscape.classes if study.landscape else ()
+        levels = {term.formula for term in model.terms if term.form == "factor"}
+        for name in sorted(model.names - {"t", "x", "y", "effort", *classes, *forms}):
+            forms[name] = "factor" if name in levels else "number"
     table = read_table(path, expect=options.columns.values(), encoding=study.document.encoding)
     reading = replace(reading, covariates=forms)
     seen = observations_in(table, study.candidates, study.landscape, reading)
@@ -198,6 +205,7 @@ def _require_years_planned(study: BaseStudy, table: Table, seen: Observations) -
     """Refuse years as times, in a study that counts its time from 0."""
     is_yearly = table.has("year") and not any(map(table.has, TIME_COLUMNS))
     planned = study.visits.end
+    is_yearly &= not isinstance(study.model, Regression) or "t" in study.model.names
     if is_yearly and len(planned) and planned.max() < _FIRST_YEAR <= seen.visits.start.min():
         raise InputError(
             f"{table.name}: found years, but the study's times end at {planned.max():g}; write "

@@ -31,6 +31,8 @@ _HARMLESS = re.compile(
     r"notes?|comments?|commentaires?|remarks?|remarques?|bemerkung(?:en)?|description|crew|order"
     rf"|replicate|{ROW_NUMBERS.pattern}"
 )
+# What our own sheets say of a probability sample, for the design-based estimates.
+_OF_A_SAMPLE = ("inclusionprobability", "stratum", "samplesize", "spare")
 # Columns that say how long, or else how much, was surveyed.
 _DURATIONS = re.compile(r"(?:n|no|trap|survey)?(?:nights|days|hours|minutes|duration)")
 _AMOUNTS = re.compile(
@@ -189,6 +191,8 @@ def warn_unused(table: Table, used: Iterable[str], layers: Collection[str] = ())
         cells = {cell for cell in column if not is_missing(cell)}
         one_label = len(cells) == 1 and all(column) and not parse_number(column[0])
         if header in read or not cells or one_label or _HARMLESS.fullmatch(key(header)):
+            continue
+        if key(header) in _OF_A_SAMPLE:
             continue
         near = difflib.get_close_matches(key(header), ("effort", "sampler"), n=1, cutoff=0.8)
         if near and not table.has(near[0]):

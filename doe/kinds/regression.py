@@ -1,0 +1,394 @@
+"""The kind `regression`: a mean with `terms`, whose coefficients are made for the user."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from types import MappingProxyType
+from typing import TYPE_CHECKING, Annotated, cast
+
+import numpy as np
+
+from ...models.io.files import PathLike
+from ...models.io.sheets.observations import Observations
+from ...models.model import Visits
+from ...models.observation.covariates import at_sites
+from ...models.observation.links import IDENTITY
+from ...models.parameters import Nuisance, Parameter, Parameters, best_guess
+from ...models.populations.regression import Regression
+from ...models.populations.terms import INTERCEPT, SPREAD, Penalised, penalties, terms_of
+from ...models.space.landscape import Landscape
+from ...models.space.sites import Sites
+from ...solvers.formulas.expression import evaluate
+from ...solvers.formulas.parser import parse
+from ...solvers.runtime.errors import InputError, collected_warnings, did_you_mean, listed, warn
+from ..studyfile.document import Document
+from ..studyfile.samplers import candidates_of, observation_of, with_family_parameters
+from ..studyfile.schema import LISTED, CandidatesTable, ObservationTable, TomlTable
+from ..studyfile.setting import calendar_of, landscape_of, parameters_of
+from .base import SPECIAL_TABLES, Kind
+from .common.draws import DEFAULT_DRAWS
+from .study import BaseStudy, Run, SomeStudy
+
+if TYPE_CHECKING:
+    from ...models.fitting.result import Fit
+    from ..results.fit import FitResult
+    from ..results.simulation import Simulation
+
+_EFFECTS = ("random_effects", "random_field")
+# These verbs take the levels, the knots and the values from their data or their fit.
+_GIVEN_DATA = ("fit", "validate", "backtest", "predict")
+_NO_VALUES = (
+    "a regression takes its values from data: list a field sheet under `pilot`, or a fit under "
+    "`prior`, in [design]. With neither, state a guess on the {link} scale in [parameters], as "
+    "intercept = {{ value = 1 }}; other coefficients ({names}) are 0 unless they are stated too"
+)
+
+
+class ModelTable(TomlTable):
+    kind: str
+    terms: Annotated[list[str], LISTED] = []
+
+
+class RegressionKind(Kind):
+    """The study's parameters are the coefficients, and then whatever else it has."""
+
+    refused = MappingProxyType(
+        {key: reason for key, reason in SPECIAL_TABLES.items() if key not in _EFFECTS}
+        | {"samplers": 'give the sheet a column such as `gear`, and use the term "factor(gear)"'}
+    )
+    # The likelihood has one summit, and is close to a quadratic about it.
+    fitting = MappingProxyType({"starts": 1, "profile": False})
+
+    def read(self, document: Document) -> BaseStudy:
+        calendar = calendar_of(document)
+        with document.at("model.terms"):
+            terms = terms_of(document.table(ModelTable, "model").terms)
+        for term in terms:
+            root = parse(term.formula)
+            if term.form == "linear" and root.op == "add" and len(root.names) > 1:
+                warn(f"the term {term.text!r} has one coefficient; list its parts for one each.")
+        is_mapped = document.value("landscape", {}).keys() - {"unit"}
+        factors = [term.formula for term in terms if term.form == "factor"]
+        landscape = landscape_of(document, calendar, factors) if is_mapped else None
+        layers = landscape.layers if landscape else {}
+        stated = with_family_parameters(document, parameters_of(document, layers))
+        sites = _candidates(document, landscape, stated)
+        table = document.table(ObservationTable, "observation")
+        names = {*layers, *sites.attributes}
+        observation = observation_of(document, table, "observation", stated, calendar, names)
+        model = Regression(terms, observation, landscape)
+        for name in sorted(model.names & {*document.value("parameters", {}), "u"}):
+            with document.at("model.terms"):
+                raise InputError(f"a term is a formula of covariates, so it cannot name {name!r}")
+        if "t" not in model.names and not len(observation.schedule):
+            model = replace(model, observation=replace(observation, times=[0]))
+        is_planned = len(sites) and len(model.observation.schedule)
+        study = self.study_of(
+            document,
+            model=model,
+            parameters=stated,
+            visits=model.visits(sites) if is_planned else Visits(sites, [], [], []),
+            landscape=landscape,
+            calendar=calendar,
+        )
+        study = _with_model(study, model, {})
+        if not document.data.keys() & _EFFECTS:
+            return study
+        from .population.effects import with_effects
+
+        return with_effects(document, study)
+
+    def require(self, study: BaseStudy, verb: str) -> None:
+        model = _model(study)
+        if verb == "backtest" and study.known is not None:
+            with study.document.at("design.prior"):
+                raise InputError("to backtest a regression, list that fit's sheet under `pilot`")
+        if verb in (*_GIVEN_DATA, "preview"):
+            return
+        if not len(model.observation.schedule):
+            with study.document.at("observation"):
+                raise InputError("the terms use `t`, so state the `times` of the survey to plan")
+        if not _has_values(study):
+            names = listed(model.coefficients[1:], 4) or "none here"
+            with study.document.at(""):
+                raise InputError(_NO_VALUES.format(link=model.link.name, names=names))
+
+    def ready(self, study: SomeStudy, verb: str) -> SomeStudy:
+        """The study with the values of its pilot, or else with those that it states."""
+        if verb in _GIVEN_DATA or study.known is not None:
+            return study
+        with collected_warnings() as doubts:
+            study = _after_pilot(study) if study.settings.pilot else _as_stated(study)
+        return replace(study, warnings=[*study.warnings, *doubts])
+
+    def learnt(self, study: SomeStudy, seen: Observations) -> SomeStudy:
+        where = seen.rows.__getitem__ if seen.rows else None
+        model = _model(study).learnt(seen.visits, where)
+        study = _with_model(study, model, {})
+        _require_coefficients(study)
+        free = [name for name in _unpenalised(study) if name in study.estimate]
+        with study.document.at("model.terms"):
+            model.require_estimable(seen.visits, free, "these observations")
+        return _started(study, seen)
+
+    def as_fitted(self, study: SomeStudy, fit: "Fit") -> SomeStudy:
+        model = _model(study).with_bases(fit.bases) if fit.bases else _model(study)
+        spreads = {name: each.spread for name, each in fit.smooths.items()}
+        return _with_model(study, model, fit.values, spreads)
+
+    def after(self, study: SomeStudy, fits: Sequence["PathLike | Fit | FitResult"]) -> SomeStudy:
+        from ...models.fitting.result import Fit
+        from ..results.fit import FitResult
+        from ..results.fit_file import read_fit
+
+        found = [
+            each if isinstance(each, Fit) else each.fit if isinstance(each, FitResult) else None
+            for each in fits
+        ]
+        found = [fit or read_fit(cast(PathLike, s)) for fit, s in zip(found, fits, strict=True)]
+        if study.known is not None or not found:
+            return Kind.after(self, study, fits)
+        if any(fit.bases != found[0].bases for fit in found):
+            raise InputError(
+                "these fits have other levels or knots, so their coefficients mean other things; "
+                "fit their sheets together, with `earlier` in [fit], and give that one fit"
+            )
+        study = Kind.after(self, replace(self.as_fitted(study, found[0]), draws=()), fits)
+        return _with_planned_levels(_with_draws(study, np.asarray(study.known)))
+
+    def prepare(self, study: BaseStudy, run: Run) -> BaseStudy:
+        """A design counts on each smooth's penalty, which a prior holds already."""
+        study = Kind.prepare(self, study, run)
+        weights = penalties(study.parameters)
+        if study.known is None and weights.any():
+            return replace(study, known=np.diag(weights))
+        return study
+
+    def observations(self, study: BaseStudy, given: "PathLike | Simulation") -> Observations:
+        """A missing covariate is refused here, while its row is known."""
+        seen = Kind.observations(self, study, given)
+        model = _model(study)
+        for term in model.terms:
+            model.entries(term, seen.visits, seen.rows.__getitem__)
+        return seen
+
+    def finish_fit(self, study: BaseStudy, result: "FitResult") -> "FitResult":
+        return replace(result, fit=replace(result.fit, bases=_model(study).bases))
+
+
+def _model(study: BaseStudy) -> Regression:
+    return cast(Regression, study.model)
+
+
+def _has_values(study: BaseStudy) -> bool:
+    is_stated = INTERCEPT in study.document.value("parameters", {})
+    return bool(study.settings.pilot or study.known is not None or is_stated)
+
+
+def _candidates(document: Document, landscape: Landscape | None, stated: Parameters) -> Sites:
+    if "candidates" not in document.data:
+        return Sites([], [])
+    table = document.table(CandidatesTable, "candidates")
+    if landscape is not None:
+        return candidates_of(document, table, "candidates", landscape, stated)
+    for key in sorted(table.model_fields_set & {"spacing", "exclude_area"}):
+        with document.at(f"candidates.{key}"):
+            raise InputError("this needs a [landscape]; without one, give the sites as a `file`")
+    whole = table.model_copy(update={"exclude": None})
+    sites = candidates_of(document, whole, "candidates", cast(Landscape, None), stated)
+    if table.exclude is None:
+        return sites
+    with document.at("candidates.exclude"):
+        formula = parse(table.exclude, {"x", "y", *sites.attributes})
+        kept = np.full(len(sites), evaluate([formula], at_sites(formula, sites, None))[0]) == 0
+        if not kept.any():
+            raise InputError(f"all {len(sites)} candidates are excluded")
+    return sites.take(kept)
+
+
+def _unpenalised(study: BaseStudy) -> list[str]:
+    names = _model(study).coefficients
+    return [name for name in names if not isinstance(study.parameters[name], Penalised)]
+
+
+def _with_model(
+    study: SomeStudy,
+    model: Regression,
+    values: Mapping[str, float],
+    spreads: Mapping[str, float] = MappingProxyType({}),
+) -> SomeStudy:
+    """The study of this `model`, with each coefficient at its `values`, as stated, or at 0."""
+    from .common.prior import centred
+
+    stated = parameters_of(study.document)
+    made: dict[str, float | Parameter] = dict.fromkeys(model.coefficients, Nuisance(0.0))
+    for term in model.terms:
+        bend = Penalised(0.0, smooth=term.label, spread=spreads.get(term.label, SPREAD))
+        made |= dict.fromkeys(term.bends, bend)
+    made |= {name: stated[name] for name in made.keys() & stated.keys()}
+    former = {*_model(study).coefficients, *made}
+    others = {name: given for name, given in study.parameters.items() if name not in former}
+    parameters = centred(made | others, {k: v for k, v in values.items() if k in made})
+    guess = best_guess(parameters)
+    draws = [guess | {k: v for k, v in draw.items() if k in stated} for draw in study.draws]
+    known = study.known
+    if known is not None:  # nothing of it holds for other levels and knots
+        count = sum(isinstance(given, Parameter) for given in parameters.values())
+        known = np.zeros((count, count))
+    return _changed(study, model=model, parameters=parameters, draws=draws, known=known)
+
+
+def _changed(study: SomeStudy, **changes: object) -> SomeStudy:
+    """The study with these `changes`, which its inference follows."""
+    study = replace(study, **changes)
+    if study.inference is None:
+        return study
+    return replace(
+        study,
+        inference=replace(study.inference, model=study.model, parameters=study.parameters),  # pyright: ignore[reportArgumentType]
+    )
+
+
+def _require_coefficients(study: BaseStudy) -> None:
+    """Refuse a stated parameter that looks like a coefficient, and is none."""
+    model = _model(study)
+    used = {name for formula in model.observation.expressions() for name in formula.names}
+    for name in study.document.value("parameters", {}).keys() - {*model.coefficients, *used}:
+        if name in model.names or name.startswith("b_"):
+            with study.document.at(f"parameters.{name}"):
+                raise InputError(f"no term has this name{did_you_mean(name, model.coefficients)}")
+
+
+def _started(study: SomeStudy, seen: Observations) -> SomeStudy:
+    """The study with the intercept at the level of the data, where a search does well to start."""
+    from .common.prior import centred
+
+    model = _model(study)
+    family = model.observation.family
+    usable = seen.values[family.possible(seen.values)]
+    if not usable.size or not isinstance(study.parameters[INTERCEPT], Nuisance):
+        return study
+    if model.link is IDENTITY:
+        level = usable.mean()
+    elif np.isfinite(family.limits[1]):
+        level = 0.0
+    else:
+        flat = study.values | dict.fromkeys(model.coefficients, 0.0)
+        level = np.log((usable.mean() or 1) / model.predict(flat, seen.visits).mean.mean())
+    return _changed(study, parameters=centred(study.parameters, {INTERCEPT: float(level)}))
+
+
+def _as_stated(study: SomeStudy) -> SomeStudy:
+    """The study with the levels and knots of its planned visits."""
+    if not len(study.visits):
+        return study
+    model = _model(study)
+    with study.document.at("model.terms"):
+        if not model.bases:
+            model = model.learnt(study.visits)
+            study = _with_model(study, model, study.values)
+        if not study.settings.earlier:
+            free = [name for name in _unpenalised(study) if name in study.estimate]
+            model.require_estimable(study.visits, free, "the planned visits")
+    _require_coefficients(study)
+    flat = [k for k in _unpenalised(study) if isinstance(study.parameters[k], Nuisance)]
+    flat = [name for name in flat if not study.values[name]]
+    said = [f"With no pilot, the best guess of {listed(flat, 8)} is 0."] if flat else []
+    return replace(study, statements=[*study.statements, *said])
+
+
+def _after_pilot(study: SomeStudy) -> SomeStudy:
+    """The study at its pilot's estimates. What the planned visits cannot tell is held at them."""
+    from ...solvers.rank import covariance_from
+    from .common.inference import inference_of
+    from .common.prior import centred, pilot_of
+
+    seen = cast(Observations, pilot_of(study))
+    study = study.kind.learnt(study, seen)
+    with study.document.at("design.pilot"):
+        fit = inference_of(study, starts=1, profile=False).fit(seen.visits, seen)
+        if not fit.converged or fit.not_identifiable:
+            lost = listed(fit.not_identifiable) or "every coefficient"
+            raise InputError(f"the pilot cannot estimate {lost}; use fewer terms, or more data")
+    study = study.kind.as_fitted(study, fit)
+    study = _changed(study, parameters=centred(study.parameters, fit.estimates))
+    study = _with_planned_levels(_with_draws(study, covariance_from(fit.covariance)))
+    said = ["The best guess of every coefficient is the pilot's estimate."]
+    free = [name for name in _unpenalised(study) if name in study.estimate]
+    is_alone = len(study.visits) and not study.settings.earlier
+    if held := _model(study).aliased(study.visits, free) if is_alone else []:
+        said.append(f"The planned visits cannot tell {listed(held, 4)}, which stay at that guess.")
+    parameters = {**study.parameters, **{name: study.values[name] for name in held}}
+    fixed = {name: study.values[name] for name in held}
+    draws = [{**draw, **fixed} if draw == study.values else draw for draw in study.draws]
+    statements = [*study.statements, *said]
+    return _changed(study, parameters=parameters, draws=draws, statements=statements)
+
+
+def _with_draws(study: SomeStudy, information: np.ndarray) -> SomeStudy:
+    """The study with joint draws of its coefficients, since one alone may swing the mean wildly."""
+    from ...solvers.rank import Spectrum
+
+    count = DEFAULT_DRAWS if study.settings.draws is None else study.settings.draws
+    if isinstance(count, str):
+        return study
+    root = Spectrum.of(information).root
+    normal = np.random.default_rng(study.settings.seed).normal(size=((count + 1) // 2, len(root)))
+    shifts = np.concatenate([normal, -normal])[:count] @ root.T
+    coefficients = _model(study).coefficients
+    guess = study.values
+    draws = [
+        guess
+        | {k: guess[k] + s for k, s in zip(study.estimate, row, strict=True) if k in coefficients}
+        for row in shifts.tolist()
+    ]
+    return replace(study, draws=draws)
+
+
+def _with_planned_levels(study: SomeStudy) -> SomeStudy:
+    """The study with the levels that only its planned visits have, such as next year.
+
+    A new time is guessed to be like the last, and any other level like the mean of the known ones.
+    """
+    if not len(study.visits):
+        return study
+    model = _model(study)
+    terms = []
+    guesses: dict[str, np.ndarray] = {}
+    said = []
+    every = [study.values, *study.draws]
+    for term in model.terms:
+        with study.document.at("candidates"):
+            planned = term.learnt(model.entries(term, study.visits)).basis
+        new = [each for each in planned if each not in term.basis] if term.form == "factor" else []
+        terms.append(replace(term, basis=(*term.basis, *new)))
+        if new:
+            effects = np.array([[0, *(each[k] for k in term.coefficients)] for each in every])
+            is_time = "t" in parse(term.formula).names
+            guess = effects[:, -1] if is_time else effects.mean(axis=1)
+            guesses |= dict.fromkeys(terms[-1].coefficients[-len(new) :], guess)
+            like = term.basis[-1] if is_time else "the mean of the others"
+            said.append(f"In {term.text}, {listed(map(str, new))} is guessed to be like {like}.")
+    stated = parameters_of(study.document)
+    added = {k: stated.get(k, Nuisance(float(guess[0]))) for k, guess in guesses.items()}
+    draws = [
+        {**draw, **{k: float(g[row]) for k, g in guesses.items()}}
+        | best_guess({k: stated[k] for k in added.keys() & stated.keys()})
+        for row, draw in enumerate(study.draws, 1)
+    ]
+    parameters = {k: given for k, given in study.parameters.items() if k not in added} | added
+    known = study.known
+    if known is not None:
+        kept = [place for place, name in enumerate(study.estimate) if name not in added]
+        count = sum(isinstance(given, Parameter) for given in added.values())
+        known = np.pad(known[np.ix_(kept, kept)], (0, count))
+    return _changed(
+        study,
+        model=replace(model, terms=tuple(terms)),
+        parameters=parameters,
+        draws=draws,
+        known=known,
+        statements=[*study.statements, *said],
+    )
+
+
+KIND = RegressionKind()
