@@ -28,9 +28,11 @@ from .results.freedom import FreedomResult as FreedomResult
 from .results.plan import Plan as Plan
 from .results.plan_file import SavedDesign as SavedDesign
 from .results.plan_file import read_result as read_result
+from .results.power import PowerResult as PowerResult
 from .results.prediction import PredictResult as PredictResult
 from .results.preview import PreviewResult as PreviewResult
 from .results.simulation import Simulation as Simulation
+from .results.species import SpeciesResults as SpeciesResults
 from .results.validation import ValidationResult as ValidationResult
 from .routes.travel import Tour as Tour
 from .routes.travel import Travel as Travel

@@ -305,6 +305,14 @@ Draws = Annotated[
 ]
 
 
+class Programme(TomlTable):
+    """So many `sites` in panels, each surveyed `every` so many times with so many `visits`."""
+
+    sites: Annotated[int, up_to(100_000)]
+    visits: Annotated[int, up_to(1000)] = 1
+    every: Annotated[int, up_to(1000)] = 1
+
+
 class Settings(TomlTable):
     """The `[design]` table."""
 
@@ -343,7 +351,9 @@ class Settings(TomlTable):
     at_least: Quota | None = None
     at_most: Quota | None = None
     cost: Formula | None = None
+    plot_cost: Formula = 0
     budget: Positive | None = None
+    programme: Programme | None = None
     max_tour: Annotated[list[Positive], LISTED] | None = None
     crews: Annotated[int, up_to(1000)] | None = None
     visits: Annotated[int, up_to(100_000)] | None = None
@@ -414,7 +424,8 @@ class PowerTable(TomlTable):
     decline: Annotated[float, Field(gt=0, lt=1)] | None = None
     wanted: Annotated[float, Field(gt=0, lt=1)] = 0.8
     alpha: Annotated[float, Field(gt=0, lt=1)] = 0.05
-    visits: Annotated[list[Annotated[int, up_to(100_000)]], LISTED] | None = None
+    site_by_time: NonNegativeFloat | None = None
+    visits: Annotated[list[Annotated[int, up_to(1000)]], LISTED] | None = None
     every: Annotated[list[Annotated[int, up_to(1000)]], LISTED] | None = None
 
 
