@@ -44,6 +44,7 @@ SPECIAL_TABLES = MappingProxyType(
         "introduction": "only a model of a density can follow an arrival",
         "freedom": "it needs an [introduction] to a model of a density",
         "identify": "`identify` works on maps of a density",
+        "design.species_weights": "it weighs the several `species` of [observation]",
     }
 )
 
@@ -58,6 +59,8 @@ class Kind:
     refused: Mapping[str, str] = SPECIAL_TABLES
     # For `identify`, the rule for a layer that is fitted to the surveys.
     scheduling: "Scheduling | None" = None
+    # The kind's own defaults for keys of `[fit]`.
+    fitting: Mapping[str, object] = MappingProxyType({})
 
     def read(self, document: Document) -> BaseStudy:
         """The study that a parsed file describes."""
@@ -71,6 +74,18 @@ class Kind:
 
     def require(self, study: BaseStudy, verb: str) -> None:
         """Raise `InputError`, with the reason, if this `verb` cannot serve the study."""
+
+    def ready(self, study: SomeStudy, verb: str) -> SomeStudy:
+        """The study as this `verb` begins with it, such as with the values of its pilot."""
+        return study
+
+    def learnt(self, study: SomeStudy, seen: "Observations") -> SomeStudy:
+        """The study to fit to what is `seen`, where the data say which parameters there are."""
+        return study
+
+    def as_fitted(self, study: SomeStudy, fit: "Fit") -> SomeStudy:
+        """The study with the parameters that it had `learnt` for this `fit`."""
+        return study
 
     def visits_to(self, study: BaseStudy, sites: Sites) -> Visits:
         """The planned visits to `sites`, which need not be candidates."""

@@ -13,8 +13,8 @@ from ...models.io.writing import write_table
 from ...solvers.grid import Floats
 from ..report.drawing import MARKER_SIZE, Axis, Drawing, Series
 from ..report.folder import Layout, Writer
-from ..report.page import Report, TextTable
-from ..report.style import counted, joined, number, percent
+from ..report.page import Grade, Report, TextTable, Verdict
+from ..report.style import counted, joined, number, percent, times
 from .base import Result
 
 if TYPE_CHECKING:
@@ -84,6 +84,7 @@ class Round:
 _MARGIN = 1.25
 # The dots of the random designs are spread over this factor either side of their size.
 _JITTER = 1.04
+_CLEARLY_BETTER = 0.8
 _PALE = "#b5b5b5"
 _METHOD = (
     "Each design's error is the squared distance between the fit to its sites and the fit to all "
@@ -148,7 +149,7 @@ class BacktestResult(Result):
         verdict = [f"The study asks for the {self.plan} design."]
         if 0 < (mean := self.geometric_means[self.plan]) < math.inf:
             over = " (the geometric mean over the sizes)" * (len(ratios) > 1)
-            verdict.append(f"It erred {number(mean, 2)} times as much as random sites{over}.")
+            verdict.append(f"Its error was {times(mean)} that of random sites{over}.")
         if worse:
             verdict.append(f"With {joined(worse)} sites it did worse than most random designs.")
         if lost:
@@ -160,6 +161,10 @@ class BacktestResult(Result):
             "multiple of the median random design's.",
             " ".join(verdict),
         ]
+
+    def verdict(self) -> Verdict:
+        """Whether the study's design did better than random sites."""
+        return verdict_on(self.geometric_means[self.plan])
 
     def summary_tables(self) -> list[TextTable]:
         """Each design's error at each size, as a multiple of the median random design's."""
@@ -266,3 +271,15 @@ class BacktestResult(Result):
 
 def _figure(value: float | None) -> str:
     return "not estimable" if value == math.inf else number(value, 2)
+
+
+def verdict_on(ratio: float) -> Verdict:
+    """That on a design whose error is this multiple of the median random design's."""
+    advice = "Keep `robust = true`, give a `pilot`, or improve the model."
+    if not ratio < math.inf:
+        return Verdict(Grade.POOR, "The design could not estimate the parameters.", "Add sites.")
+    if ratio > 1 / _CLEARLY_BETTER:
+        return Verdict(Grade.POOR, "The design did worse than random sites on this survey.", advice)
+    if ratio > _CLEARLY_BETTER:
+        return Verdict(Grade.FAIR, "The design did about as well as random sites.", advice)
+    return Verdict(Grade.GOOD, "The design did better than random sites on this survey.")

@@ -9,8 +9,8 @@ from ..results.plan import Plan
 from .running import Stopwatch, opened, recorded
 
 
-def design_study(study: BaseStudy, run: Run) -> Plan:
-    """The best design for the study, with its rivals and what it promises."""
+def design_study(study: BaseStudy, run: Run, tour: int | None = None) -> Plan:
+    """The best design for the study, or else that `tour` of its front, and what it promises."""
     clock = Stopwatch()
     study = opened(study, "design")
     with collected_warnings() as caveats:
@@ -20,6 +20,9 @@ def design_study(study: BaseStudy, run: Run) -> Plan:
         clock.lap("sensitivities")
         choice, best = choice.search()
         choice = choice.settled(own := best.indices)
+        if tour is not None:
+            choice, best = choice.on_front(best, tour)
+            own = best.indices
         clock.lap("search")
         with study.document.at("design"):
             plan = choice.with_rivals(choice.plan_of_best(best), own, best)

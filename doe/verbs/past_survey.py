@@ -1,5 +1,6 @@
 """A past survey in two parts, and fits to some of its sites: for `backtest` and `validate`."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
 from typing import NamedTuple, Self
@@ -100,6 +101,13 @@ def rows_of(seen: Observations, kept: Flags) -> Observations:
         rows=tuple(compress(seen.rows, kept)),
         columns={name: column[kept] for name, column in seen.columns.items()},
     )
+
+
+def at_sites(seen: Observations, ids: Sequence[str]) -> Observations:
+    """The observations at the sites with these `ids`, which are numbered in that order."""
+    kept = rows_of(seen, np.isin(_ids(seen.visits), ids))
+    sites = kept.visits.sites
+    return replace(kept, visits=_on(kept.visits, sites.take(sites.index(ids))))
 
 
 def narrowed(study: BaseStudy, made: Visits) -> BaseStudy:

@@ -20,6 +20,7 @@ from ..kinds.study import BaseStudy
 from ..report.maps import FittedMap
 from ..results.preview import PreviewResult
 from .running import opened
+from .species import by_species
 
 _MAPS = 4  # for each state
 # More candidates than this are thinned at random, since correlated ones cost as their cube.
@@ -31,6 +32,7 @@ _ALL_SET = (
 )
 
 
+@by_species
 def preview_study(study: BaseStudy) -> PreviewResult:
     """What was read and what the model does, as far as each can be worked out."""
     began = time.perf_counter()

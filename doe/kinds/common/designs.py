@@ -85,10 +85,8 @@ def _require_same_place(study: BaseStudy, saved: SavedDesign, path: PathLike) ->
     if crs and saved.crs and crs != saved.crs:
         raise InputError(f"{path} is in another coordinate system than the study; design again")
     wanted = set(study.estimate)
-    if saved.parameters and saved.parameters.keys() not in (
-        wanted,
-        wanted - set(spread_names(study)),
-    ):
+    names = {name.rpartition(": ")[2] for name in saved.parameters}  # without any species
+    if names and names not in (wanted, wanted - set(spread_names(study))):
         warn(
             f"{path} was designed for {listed(saved.parameters)}, but the study estimates "
             f"{listed(study.estimate)}."

@@ -40,7 +40,7 @@ from ...results.simulation import Simulation
 from ...studyfile.document import Document, file_hashes
 from ...studyfile.samplers import candidates_of, family_of, with_family_parameters
 from ...studyfile.schema import CandidatesTable, CheckTable, LandscapeTable, ObservationTable
-from ...studyfile.setting import calendar_of, landscape_of, layer_of, parameters_of
+from ...studyfile.setting import calendar_of, landscape_of, layer_of, parameters_of, sheet_options
 from ..base import SPECIAL_TABLES, Kind
 from ..choice.base import Choice
 from ..common.draws import draws_of
@@ -269,7 +269,7 @@ class TrendKind(Kind):
             presence=trend.model.family.name == "bernoulli",
             covariates=used - {"t", "day", "effort", "x", "y"},
             encoding=study.document.encoding,
-            **trend.reading,
+            **{"species": sheet_options(study.document).species, **trend.reading},
         )
         with study.document.at("parameters"):
             trend.model.check(study.values, seen.visits.sites.attributes)
@@ -316,7 +316,7 @@ def _read_trend(kind: TrendKind, document: Document) -> BaseTrendStudy:
         wanted = document.table(CandidatesTable, "candidates")
         sites = candidates_of(document, wanted, "candidates", landscape, parameters)
     study = planned_trend(kind, document, model, parameters, sites, seen.years, seen.days)
-    reading = seen.model_dump(include={"species", "blank", "wide", "columns", "crs"})
+    reading = seen.model_dump(include={"blank", "wide", "columns", "crs"})
     draws = draws_of(document, settings, study.parameters)
     return replace(study, settings=settings, draws=draws, reading=reading)
 

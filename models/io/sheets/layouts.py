@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 
 from ....solvers.grid import Flags, Indices
-from ....solvers.runtime.errors import InputError, did_you_mean, listed, warn
+from ....solvers.runtime.errors import InputError, NotIdentifiableError, did_you_mean, listed, warn
 from ...cells import SYNONYMS, Exact, is_missing, key, parse_number
 from ...observation.samplers import FAR, NEAR
 from ..tables.dates import parse_date
@@ -188,7 +188,7 @@ def of_species(table: Table, species: str | None) -> tuple[Table, Flags]:
         if named or not table.has("value"):
             names = {name for name in table.text([*named, "species"][0]) if not is_missing(name)}
             hint = did_you_mean(species, names)
-            raise InputError(f"{table.name}: no row has the species {species!r}{hint}")
+            raise NotIdentifiableError(f"{table.name}: no row has the species {species!r}{hint}")
     return table.without(headers), np.ones(len(table), bool)
 
 
