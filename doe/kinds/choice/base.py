@@ -17,6 +17,7 @@ from ....solvers.runtime.errors import Cause, InfeasibleError, InputError, warn
 from ...criteria.criterion import Criterion
 from ...criteria.information import Information
 from ...criteria.objective import Objective
+from ...report.style import percent
 from ...report.survey import OWN, Alternative, Spare, Walk
 from ...results.plan import Plan
 from ...results.plan_parts import ProbabilitySample
@@ -37,6 +38,7 @@ from ..study import BaseStudy, Run
 from .constraints import base_camp_of, travel_unit_of
 
 RANDOM_DESIGNS = 100
+_TIE = 1e-9  # Efficiencies that differ by less are equal but for round-off.
 # The balanced rival, and the stratified one, is the median of so many.
 _BALANCED_DESIGNS = 7
 # Keys of `[design]` that do nothing without one of some others.
@@ -233,11 +235,15 @@ class Choice(ABC):
         if best is None:
             return replace(plan, rivals=named, information=self.gains(own))
         rivals, cloud = self.rivals(own)
+        front = []
+        if self.study.settings.pareto:
+            itself = replace(plan.design, origin=(own, best.tours if own is best.indices else ()))
+            front = self.unbeaten(self.front(best, own), [itself, *rivals, *named], own)
         return replace(
             plan,
             rivals=[*rivals, *named],
             cloud=cloud,
-            pareto=self.front(best, own) if self.study.settings.pareto else (),
+            pareto=front,
             information=self.gains(own),
             replacements=self.replacements(own),
         )
@@ -253,9 +259,14 @@ class Choice(ABC):
         score = self.score(indices)
         return 0.0 if score == -np.inf else float(np.exp(score - self._own_scores[key]))
 
-    def named(self, name: str, indices: Indices, own: Indices) -> Alternative:
+    def named(
+        self, name: str, indices: Indices, own: Indices, tours: Sequence[Tour] = ()
+    ) -> Alternative:
         """Another design, with its tour, its covariance and its efficiency."""
-        return self.alternative(indices, name=name, efficiency=self.efficiency(indices, own))
+        share = self.efficiency(indices, own)
+        return self.alternative(
+            indices, tours, name=name, efficiency=share, origin=(indices, tours)
+        )
 
     def rivals(self, own: Indices) -> tuple[list[Alternative], Floats | None]:
         """The median random design, the other usual ones, and the cloud of random designs."""
@@ -297,12 +308,49 @@ class Choice(ABC):
         points = pareto_front(
             self.information, self.travel, size, effort=self.front_effort, **options
         )
-        return [
-            in_visiting_order(
-                self.study, p.indices, p.tours, efficiency=self.efficiency(p.indices, own)
+        return [self.named("", point.indices, own, point.tours) for point in points]
+
+    def unbeaten(
+        self, found: Sequence[Alternative], rivals: Sequence[Alternative], own: Indices
+    ) -> list[Alternative]:
+        """The points that none beats, among those `found` and the `rivals` that are allowed."""
+        points = list(found)
+        for rival in rivals:
+            if rival.origin and rival.tours and self.could_replace(rival.origin[0], own):
+                points.append(replace(rival, name=""))
+        front: list[Alternative] = []
+        for point in sorted(points, key=lambda p: (p.tour_length or 0, -(p.efficiency or 0))):
+            if not front or (point.efficiency or 0) > (front[-1].efficiency or 0) + _TIE:
+                front.append(point)
+        return front
+
+    def could_replace(self, indices: Indices, own: Indices) -> bool:
+        """Whether the study allows a design in the place of the plan's."""
+        settings = self.study.settings
+        fits = len(indices) == len(own) or (settings.sites is None and bool(settings.budget))
+        return fits and not (self.is_own(indices) or self.violations(indices))
+
+    def on_front(self, best: Design, tour: int) -> tuple[Self, Design]:
+        """The design with this number on the front, as if the search had ended on it."""
+        front = self.with_rivals(self.plan_of_best(best), best.indices, best).pareto
+        if not 1 <= tour <= len(front):
+            expected = (
+                f"expected 1 to {len(front)}" if front else "this study has no `pareto` front"
             )
-            for p in points
-        ]
+            raise InputError(f"found tour {tour}; {expected}")
+        point = front[tour - 1]
+        assert point.origin, "`named` made it"
+        indices, tours = point.origin
+        share = point.efficiency or 0.0
+        said = f"This is tour {tour} of the front, with {percent(share)} of the best's efficiency."
+        study = replace(
+            self.study,
+            settings=self.study.settings.model_copy(update={"pareto": False}),
+            statements=[*self.study.statements, said],
+        )
+        claims = {"efficiency_bound": None, "proven_optimal": False, "proof": said}
+        taken = replace(best, indices=indices, tours=tours, value=self.value(indices), **claims)
+        return replace(self, study=study).settled(indices), taken
 
     def replacements(self, own: Indices) -> dict[str, list[Spare]]:
         """The best stand-ins for each site."""
