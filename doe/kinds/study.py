@@ -6,11 +6,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 from ...models.io.tables.dates import Calendar
 from ...models.model import Model, Visits
+from ...models.observation.families import Unstated
 from ...models.parameters import Parameters, best_guess, estimated
 from ...models.space.landscape import Landscape
 from ...models.space.sites import Sites
 from ...solvers.grid import Floats
-from ...solvers.runtime.errors import InputError
+from ...solvers.runtime.errors import InputError, listed
 from ..studyfile.document import Document
 from ..studyfile.schema import Settings, SomeTable, TomlTable
 
@@ -140,6 +141,17 @@ def require_question(study: BaseStudy, *, candidates: bool = True) -> None:
             )
         if candidates and not len(study.candidates):
             raise InputError("there are no sites to choose from; add a [candidates] table")
+
+
+def require_stated(study: BaseStudy) -> None:
+    """Refuse to promise or simulate anything while the spread of the observations is unknown."""
+    if names := [name for name, given in study.parameters.items() if isinstance(given, Unstated)]:
+        with study.document.at("observation"):
+            raise InputError(
+                f"a survey's precision depends on the family's {listed(names)}, which only data "
+                "can tell. Give a value in [observation], or name an earlier field sheet under "
+                "`pilot` or its fit under `prior` in [design]"
+            )
 
 
 def require_predictions(study: BaseStudy, verb: str) -> None:

@@ -188,6 +188,18 @@ def field_sheet(survey: Survey, values: Floats | None = None) -> Columns:
     return {**columns, "effort": visits.effort.tolist(), "notes": blank}
 
 
+def with_species(columns: Columns, species: Sequence[str]) -> Columns:
+    """The sheet with each row once for each of the `species`, if it is for several."""
+    if not species:
+        return columns
+    longer: Columns = {}
+    for name, cells in columns.items():
+        if name == "value":
+            longer["species"] = [*species] * len(cells)
+        longer[name] = [cell for cell in cells for _ in species]
+    return longer
+
+
 def _place_columns(survey: Survey) -> Columns:
     landscape = survey.landscape
     sites = survey.sites

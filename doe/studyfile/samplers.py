@@ -1,6 +1,7 @@
 """A study's observations and candidate sites."""
 
-from collections.abc import Collection
+import re
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -11,19 +12,22 @@ from ...models.io.sheets.columns import renamed_table
 from ...models.io.tables.dates import Calendar
 from ...models.io.vectors.layers import is_vector
 from ...models.io.vectors.sites import read_sites
+from ...models.observation.biomass import POWERS, Delta, Gamma, Lognormal, Tweedie
 from ...models.observation.covariates import Covariate
 from ...models.observation.families import (
+    FAMILY_KEYS,
     Bernoulli,
     Binomial,
     Family,
     Gaussian,
     NegativeBinomial,
     Poisson,
+    Unstated,
     ZeroInflated,
 )
 from ...models.observation.repeat_visits import NMixture, Occupancy, RepeatFamily
 from ...models.observation.samplers import Distance, Observation
-from ...models.parameters import Parameters, best_guess
+from ...models.parameters import Parameter, Parameters, best_guess
 from ...models.populations.coefficients import cells_where
 from ...models.space.candidates import (
     grid_traps,
@@ -37,43 +41,110 @@ from ...solvers.formulas.parser import parse
 from ...solvers.grid import Flags
 from ...solvers.runtime.errors import InputError, did_you_mean, listed, located
 from .document import Document
-from .schema import CandidatesTable, ObservationTable, SamplerTable, TrapsTable, model_time
+from .schema import (
+    CandidatesTable,
+    ObservationTable,
+    SamplerTable,
+    TopTable,
+    TrapsTable,
+    model_time,
+)
 from .setting import layer_of
 
 _FIXED_NAMES = ("u", "t", "x", "y", "pi", "effort", "value", "id")
-_FAMILIES: dict[str, tuple[type[Family], str | None]] = {
-    "poisson": (Poisson, None),
-    "bernoulli": (Bernoulli, None),
-    "gaussian": (Gaussian, "sd"),
-    "binomial": (Binomial, "trials"),
-    "negative-binomial": (NegativeBinomial, "size"),
-    "occupancy": (Occupancy, None),
-    "n-mixture": (NMixture, None),
+_NEEDS_A_MAP = "a kind without a map refuses the keys that need one"
+_FAMILIES: dict[str, Callable[..., Family]] = {
+    "poisson": Poisson,
+    "bernoulli": Bernoulli,
+    "gaussian": Gaussian,
+    "binomial": Binomial,
+    "negative-binomial": NegativeBinomial,
+    "occupancy": Occupancy,
+    "n-mixture": NMixture,
+    "tweedie": Tweedie,
+    "gamma": Gamma,
+    "lognormal": Lognormal,
+    "delta-gamma": lambda phi, *further: Delta(Gamma(phi), *further),
+    "delta-lognormal": lambda sd, *further: Delta(Lognormal(sd), *further),
 }
+_UNSTATED = {
+    "sd": Unstated(1.0, 0),
+    "size": Unstated(1.0, 0),
+    "dispersion": Unstated(1.0, 0),
+    "power": Unstated(1.5, *POWERS),
+    "encounter": Unstated(0.0),
+    "encounter_slope": Unstated(0.5, 0),
+}
+# The tables whose formulas may use a name for something else.
+_WITH_FORMULAS = ("model", "observation", "samplers", "random_effects", "random_field")
 
 
-def family_of(table: ObservationTable, parameters: Parameters) -> Family:
-    """The family that an observation table names."""
-    family, needed = _FAMILIES[table.family]
-    for key in ("sd", "size", "trials"):
-        given = getattr(table, key)
-        if (given is None) == (key == needed):
-            verb = "needs" if given is None else "takes no"
-            raise InputError(f"the family {table.family!r} {verb} `{key}`")
-        if isinstance(given, str) and given not in parameters:
+def _words(part: object) -> set[str]:
+    """The names that a part of a study file uses in its formulas, or defines as covariates."""
+    if isinstance(part, Mapping):
+        kept = [each for key, each in part.items() if key not in ("file", "data")]
+        return _words(kept) | _words([*part.get("covariates", ())])
+    if isinstance(part, list):
+        return set().union(*map(_words, part))
+    return set(re.findall(r"\w+", part)) if isinstance(part, str) else set()
+
+
+def _unstated(document: Document, key: str) -> dict[str, str]:
+    """For each of its family's keys that the observation at `key` leaves out, a parameter's name.
+
+    It is the key itself, unless there are several samplers or the study has another use for it.
+    """
+    taken = _words([document.value(table) for table in _WITH_FORMULAS])
+    taken |= {*document.value("landscape.layers", {})}
+    sampler = re.sub(r"\W", "_", key.removeprefix("samplers.").removesuffix(".observation"))
+    return {
+        own: own if key == "observation" and own not in taken else f"{sampler}_{own}"
+        for own in FAMILY_KEYS.get(document.label(f"{key}.family"), ())
+        if document.value(f"{key}.{own}") is None
+    }
+
+
+def with_family_parameters(
+    document: Document, parameters: Parameters
+) -> dict[str, float | Parameter]:
+    """The `parameters`, and one to estimate for whatever a family needs and is not given."""
+    found = dict(parameters)
+    samplers = document.table(TopTable).samplers
+    for key in [f"samplers.{name}.observation" for name in samplers] or ["observation"]:
+        for own, name in _unstated(document, key).items():
+            found.setdefault(name, _UNSTATED[own])
+    return found
+
+
+def family_of(
+    document: Document, table: ObservationTable, parameters: Parameters, key: str = "observation"
+) -> Family:
+    """The family of the `table` at `key`, given the parameters `with_family_parameters`."""
+    given = table.model_dump(include={*_UNSTATED, "trials"}, exclude_none=True)
+    given |= _unstated(document, key)
+    needed = ("trials",) if table.family == "binomial" else FAMILY_KEYS.get(table.family, ())
+    for own in sorted(given.keys() ^ {*needed}):
+        verb = "takes no" if own in given else "needs"
+        raise InputError(f"the family {table.family!r} {verb} `{own}`")
+    for own, each in given.items():
+        if isinstance(each, str) and each not in parameters:
             raise InputError(
-                f"{key}: no parameter is called {given!r}{did_you_mean(given, parameters)}"
+                f"{own}: no parameter is called {each!r}{did_you_mean(each, parameters)}; "
+                f"without this key, `{own}` is estimated"
             )
-        if given is not None and not float(best_guess(parameters).get(given, given)) > 0:
-            raise InputError(f"{key}: found {given!r}; expected a positive value")
-    counts = family(*([getattr(table, needed)] if needed else []))
-    if issubclass(family, RepeatFamily):
+        value = best_guess(parameters).get(each, each)
+        if own == "power" and not POWERS[0] <= value <= POWERS[1]:
+            raise InputError(f"power: found {value:g}; expected {POWERS[0]} to {POWERS[1]}")
+        if own != "encounter" and not (value > 0 or (own == "encounter_slope" and value == 0)):
+            raise InputError(f"{own}: found {each!r}; expected a positive value")
+    counts = _FAMILIES[table.family](*(given[own] for own in needed))
+    if isinstance(counts, RepeatFamily):
         if not table.model_fields_set & {"repeats", "season"}:
             raise InputError(
                 f"the family {table.family!r} needs `repeats`, the number of visits at each time, "
                 "or `season`, the length of time over which a site stays as it is"
             )
-        counts = family(table.season)
+        counts = _FAMILIES[table.family](table.season)
     elif table.season is not None:
         raise InputError(f"the family {table.family!r} takes no `season`")
     if (share := table.zero_inflation) is None:
@@ -126,7 +197,7 @@ def observation_of(
         windows = [(model_time(a, calendar), model_time(b, calendar)) for a, b in table.windows]
     with document.at(key):
         return Observation(
-            family_of(table, parameters),
+            family_of(document, table, parameters, key),
             table.mean,
             times=times,
             windows=windows,
@@ -149,18 +220,24 @@ def _require_known(formula: str | float, known: Collection[str]) -> None:
 
 
 def candidates_of(
-    document: Document, table: CandidatesTable, key: str, landscape: Landscape, values: Parameters
+    document: Document,
+    table: CandidatesTable,
+    key: str,
+    landscape: Landscape | None,
+    values: Parameters,
 ) -> Sites:
     """The sites from a file or at a spacing, less those that are excluded."""
-    if table.spacing is not None and (drawn := landscape.as_drawn()) is not landscape:
+    if landscape and table.spacing is not None and (drawn := landscape.as_drawn()) is not landscape:
         sites = candidates_of(document, table, key, drawn, values)
         x, y = np.concatenate([sites.ends, sites.xy[:, None]], axis=1).T
         return sites.take(landscape.inside[landscape.grid.cell_of(x, y)].any(axis=0))
     flags = area = None
     if table.exclude is not None:
+        assert landscape is not None, _NEEDS_A_MAP
         with document.at(f"{key}.exclude"):
             flags = cells_where(landscape, table.exclude, best_guess(values))
     if table.exclude_area:
+        assert landscape is not None, _NEEDS_A_MAP
         areas = [layer_of(document, area, f"{key}.exclude_area") for area in table.exclude_area]
         with document.at(f"{key}.exclude_area"):
             area = read_area(areas, landscape)
@@ -175,6 +252,7 @@ def candidates_of(
         for option in sorted(foreign & table.model_fields_set):
             raise InputError(f"`{option}` does not go with `{'file' if table.file else 'spacing'}`")
         if table.spacing is not None:
+            assert landscape is not None, _NEEDS_A_MAP
             sites = _generated(table, landscape, flags, area)
             if key not in document.numbered_whole or (flags is None and area is None):
                 return sites
@@ -193,7 +271,7 @@ def candidates_of(
             )
         sites = read_sites(source, landscape, outside="drop", encoding=document.encoding, **options)
         keep = np.ones(len(sites), bool)
-        if flags is not None:
+        if landscape and flags is not None:
             keep &= ~flags[landscape.grid.cell_of(*sites.xy.T)]
         if area is not None:
             keep &= ~shapely.intersects(area, sites.shapes)

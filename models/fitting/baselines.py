@@ -16,8 +16,9 @@ from ...solvers.formulas.parser import parse
 from ...solvers.grid import Flags, Floats, Indices
 from ...solvers.runtime.errors import SolverError
 from ..model import Prediction, Visits
+from ..observation.biomass import Amount
 from ..observation.families import Binomial, Family, Gaussian, NegativeBinomial, Values
-from ..observation.links import link_of
+from ..observation.links import LOG, link_of
 from ..observation.random_effects import site_numbers
 from ..parameters import Parameter
 from .estimation import maximise
@@ -71,13 +72,15 @@ class SimpleForecasts:
         family = getattr(self.family, "marginal", self.family)
         if isinstance(family, Binomial):
             return family
+        if isinstance(family, Amount):
+            return family.unknown()
         return NegativeBinomial(_SPREAD) if family.limits[0] == 0 else Gaussian(_SPREAD)
 
     @property
     def _exposure(self) -> Floats:
-        """What a value is in proportion to: the trials, or a count's effort and duration."""
+        """What a value is in proportion to: the trials, or else the effort and duration."""
         law = self._law
-        if not isinstance(law, NegativeBinomial):
+        if link_of(law) is not LOG:
             return np.full(len(self.visits), float(getattr(law, "trials", 1)))
         spans = self.visits.end - self.visits.start
         return self.visits.effort * np.where(spans > 0, spans, 1)
@@ -136,11 +139,11 @@ class SimpleForecasts:
     ) -> Scored:
         law = self._law
         known = self.observed[~self.held]
-        if isinstance(law, NegativeBinomial):
+        if link_of(law) is LOG:
             formula = f"exposure * {formula}"
-        if law.dispersion:
-            spread = (known.std() or 1.0) if isinstance(law, Gaussian) else 1.0
-            parameters = {**parameters, _SPREAD: Parameter(float(spread), 0)}
+        starts = law.starts(known)
+        own = {str(k): Parameter(starts.get(str(k), 1.5), *span) for k, span in law.own}
+        parameters = {**parameters, **own}
         model = _FormulaModel(formula, law)
         visits = replace(self.visits, covariates={**columns, "exposure": self._exposure})
         likelihood = Likelihood(model, parameters, visits.take(~self.held), known)
@@ -149,5 +152,5 @@ class SimpleForecasts:
         mean = model.predict(values, visits.take(self.held)).mean.clip(low + FLOOR, high - FLOOR)
         seen = self.observed[self.held]
         spread = law.distribution(mean, values)
-        below = spread.cdf(seen if isinstance(law, Gaussian) else seen - 1)
+        below = spread.cdf(law.just_under(seen))
         return Scored(mean, law.log_likelihood(seen, mean, values), below, spread.cdf(seen))

@@ -18,7 +18,6 @@ from ...solvers.formulas.parser import parse
 from ...solvers.runtime.errors import InputError, did_you_mean
 from ..model import Model
 from ..observation.covariates import factor_definitions
-from ..observation.families import ZeroInflated
 from ..observation.repeat_visits import RepeatFamily
 from ..observation.samplers import Observation
 from ..observation.survey import SurveyModel
@@ -28,6 +27,7 @@ from ..populations.dispersal import Dispersal
 from ..populations.events import Release
 from ..populations.finite_volumes import FiniteVolumes, state_names
 from ..populations.movement import LAWS
+from ..populations.regression import Regression
 from ..space.landscape import Landscape, LayerSeries
 
 Bounds = Literal["ranges", "signs", "none"] | Mapping[str, Sequence[float]] | None
@@ -37,8 +37,6 @@ _KINDS = ("ranges", "signs", "none")
 ANY = (-math.inf, math.inf)
 POSITIVE = (0.0, math.inf)
 CHANCE = (0.0, 1.0)
-# A family's probability cannot be worked out where every trap fails.
-_SHARE_OF_ZEROS = (0.0, 0.999)
 
 
 class Role(NamedTuple):
@@ -96,6 +94,9 @@ def bounds_of(
 def _domains_in(model: Model | None, parameters: Parameters) -> dict[str, Span]:
     if isinstance(model, HasRoles):
         return domains(list(model.roles()), parameters)
+    if isinstance(model, Regression):
+        roles = [*_sampler_roles(model.observation, parameters)]
+        return domains(roles, parameters, model.landscape, states=["u"])
     if not isinstance(model, SurveyModel):
         return {}
     population = model.population
@@ -169,11 +170,8 @@ def _sampler_roles(observation: Observation, parameters: Parameters) -> Iterator
         yield Role(observation.detection, CHANCE)
     else:
         yield factor_of_detection(observation.detection, parameters)
-    if family.dispersion is not None:
-        yield Role(family.dispersion, POSITIVE)
     for law in (family, family.marginal) if is_repeated else (family,):
-        if isinstance(law, ZeroInflated):
-            yield Role(law.share, _SHARE_OF_ZEROS)
+        yield from (Role(*each) for each in law.own)
     if distance := observation.distance:
         yield Role(distance.scale, POSITIVE)
         yield Role(distance.shape or 1, POSITIVE)

@@ -9,7 +9,7 @@ import numpy as np
 from ...solvers.grid import Floats, Indices
 from ...solvers.runtime.errors import InputError, SolverError
 from ..model import Model, Prediction, Visits, population_of
-from ..observation.families import Binomial, Family, Gaussian, Values, further_matrices
+from ..observation.families import Binomial, Family, Values, further_matrices, started
 from ..observation.repeat_visits import (
     RepeatFamily,
     factored,
@@ -19,6 +19,7 @@ from ..observation.repeat_visits import (
 )
 from ..observation.sensitivities import without_round_off
 from ..parameters import Parameters, estimated
+from ..populations.terms import penalties
 
 # A mean stays this far inside its limits. Nearer than that a solver gives it no correct digit, and
 # one stray record would make every parameter value equally impossible.
@@ -53,6 +54,8 @@ class Likelihood:
         What gives the means, and what is known or to be estimated.
     visits, observed, rows
         The visits that were made, the value of each, and its name in messages.
+    shares
+        How many times each visit counts, if not once: the weights of a probability sample.
     """
 
     model: Model
@@ -60,6 +63,7 @@ class Likelihood:
     visits: Visits
     observed: Floats
     rows: Sequence[str] = ()
+    shares: Floats | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "observed", observed := np.asarray(self.observed, float))
@@ -68,13 +72,15 @@ class Likelihood:
                 f"expected a value for each of {len(self.visits)} visits; "
                 f"found shape {observed.shape}"
             )
-        for family, rows in self.model.families(self.visits):
+        families = self.model.families(self.visits)
+        for family, rows in families:
             if len(wrong := rows[~family.possible(observed[rows])]):
                 more = f" ({len(wrong) - 1} later rows too)" if len(wrong) > 1 else ""
                 raise InputError(
                     f"{self.where(wrong[0])}: found the value {observed[wrong[0]]:.10g}; expected "
                     f"{family.expected}, for {family.name} observations{more}"
                 )
+        object.__setattr__(self, "parameters", started(self.parameters, families, observed))
 
     def where(self, row: int) -> str:
         """An observation's name in messages."""
@@ -82,7 +88,9 @@ class Likelihood:
 
     def at(self, values: Values) -> Evaluation:
         """The likelihood at these values, differentiated by the parameters to estimate."""
-        return evaluation(self.model, self.parameters, self.visits, values, self.observed)
+        return evaluation(
+            self.model, self.parameters, self.visits, values, self.observed, self.shares
+        )
 
 
 def evaluation(
@@ -91,6 +99,7 @@ def evaluation(
     visits: Visits,
     values: Values,
     observed: Floats | None = None,
+    shares: Floats | None = None,
 ) -> Evaluation:
     """Solve the model, and work out the likelihood.
 
@@ -102,6 +111,8 @@ def evaluation(
         Every parameter's value.
     observed
         A value for each visit. Without them, the log-likelihood and the scores are zero.
+    shares
+        As for `Likelihood`.
 
     Raises
     ------
@@ -109,13 +120,28 @@ def evaluation(
         If the model has no solution at these values.
     """
     names = estimated(parameters)
+    shares = np.ones(len(visits)) if shares is None else shares
     families = model.families(visits)
     if not len(repeated_rows(families)):
         prediction = without_round_off(model.predict(values, visits, names), parameters, values)
-        return evaluation_of(prediction, families, names, values, observed)
+        found = evaluation_of(prediction, families, names, values, observed, shares=shares)
+        return _penalised(found, parameters, values)
     factors = model.predict(values, factored(visits, families), names)
     factors = without_round_off(factors, parameters, values)
-    return _with_seasons(factors, visits, families, names, values, observed)
+    found = _with_seasons(factors, visits, families, names, values, observed, shares)
+    return _penalised(found, parameters, values)
+
+
+def _penalised(found: Evaluation, parameters: Parameters, values: Values) -> Evaluation:
+    """The likelihood with the penalty of any smooths, whose pull the observations share evenly."""
+    if not (weights := penalties(parameters)).any():
+        return found
+    point = np.array([values[name] for name in estimated(parameters)])
+    return found._replace(
+        log_likelihood=found.log_likelihood - float(weights @ point**2) / 2,
+        scores=found.scores - weights * point / len(found.scores),
+        information=found.information + np.diag(weights),
+    )
 
 
 def _with_seasons(
@@ -125,20 +151,23 @@ def _with_seasons(
     names: Sequence[str],
     values: Values,
     observed: Floats | None,
+    shares: Floats,
 ) -> Evaluation:
     """The likelihood where repeat visits share a state. A season's score is on its first row."""
     prediction = multiplied(factors, families)
     alone = [pair for pair in families if not isinstance(pair[0], RepeatFamily)]
-    others = evaluation_of(prediction, alone, names, values, observed)
+    others = evaluation_of(prediction, alone, names, values, observed, shares=shares)
     total = others.log_likelihood
     information = others.information
     for seasons in seasons_of(factors, visits, families):
-        information = information + seasons.information(summed=True).sum(axis=0)
+        share = shares[first := seasons.rows[:, 0]]
+        information = information + np.tensordot(share, seasons.information(summed=True), 1)
         if observed is not None:
-            logs, others.scores[seasons.rows[:, 0]] = seasons.likelihood(observed)
-            total += float(logs.sum())
+            logs, scores = seasons.likelihood(observed)
+            others.scores[first] = share[:, None] * scores
+            total += float((share * logs).sum())
     margins = [(getattr(family, "marginal", family), rows) for family, rows in families]
-    each = evaluation_of(prediction, margins, names, values, observed)
+    each = evaluation_of(prediction, margins, names, values, observed, shares=shares)
     return each._replace(log_likelihood=total, scores=others.scores, information=information)
 
 
@@ -149,6 +178,7 @@ def evaluation_of(
     values: Values,
     observed: Floats | None = None,
     own: Floats | None = None,
+    shares: Floats | None = None,
 ) -> Evaluation:
     """The likelihood of means that are known already.
 
@@ -158,7 +188,7 @@ def evaluation_of(
         The means with their Jacobian, and each family with the rows that follow it.
     names
         The parameters to estimate.
-    values, observed
+    values, observed, shares
         As for `evaluation`.
     own
         The information about each parameter as a family's dispersion, if it need not be renewed.
@@ -185,23 +215,24 @@ def evaluation_of(
             raise SolverError(f"a {family.name} mean is outside {low:g} to {high:g}")
         inside = (part > low + FLOOR) & (part < high - FLOOR)
         mean[rows] = part = part.clip(low + FLOOR, high - FLOOR)
-        weights[rows] = family.weight(part, values) * inside
+        share = np.ones(len(rows)) if shares is None else shares[rows]
+        weights[rows] = family.weight(part, values) * inside * share
         k = names.index(str(family.dispersion)) if family.dispersion in names else None
         if k is not None and own is None:
-            renewed[k] += family.dispersion_weight(part, values).sum()
+            renewed[k] += (share * family.dispersion_weight(part, values)).sum()
         slopes = jacobian[rows] * inside[:, None]
         if (matrices := further_matrices(family, part, slopes, values, names)) is not None:
-            further += matrices.sum(axis=0)
+            further += np.tensordot(share, matrices, 1)
         if observed is None:
             continue
         seen = observed[rows]
-        total += family.log_likelihood(seen, part, values).sum()
-        pulls[rows] = family.score(seen, part, values) * inside
+        total += (share * family.log_likelihood(seen, part, values)).sum()
+        pulls[rows] = family.score(seen, part, values) * inside * share
         if k is not None:
-            scores[rows, k] = family.dispersion_score(seen, part, values)
+            scores[rows, k] = share * family.dispersion_score(seen, part, values)
         for name, score in family.further_scores(seen, part, values).items():
             if name in names:
-                scores[rows, names.index(name)] += score
+                scores[rows, names.index(name)] += share * score
     own = renewed if own is None else own
     scores += jacobian * pulls[:, None]
     information = jacobian.T @ (weights[:, None] * jacobian) + np.diag(own) + further
@@ -231,7 +262,7 @@ def signal_to_noise(model: Model, visits: Visits, means: Floats, values: Values)
     total = 0.0
     for family, rows in model.families(visits):
         part = means[rows]
-        if isinstance(family, Gaussian):
+        if not family.is_count:
             total += (part**2 * family.weight(part, values)).sum()
         else:
             total += family.trials * len(part) if isinstance(family, Binomial) else part.sum()

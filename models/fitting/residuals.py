@@ -20,7 +20,15 @@ from ...solvers.rank import Spectrum
 from ...solvers.runtime.errors import Cause, Caveat, listed
 from ..model import Model, Probes, Visits, population_of
 from ..observation.covariates import surroundings_of
-from ..observation.families import Binomial, Family, Gaussian, Values, ZeroInflated
+from ..observation.families import (
+    FAMILY_KEYS,
+    Binomial,
+    Family,
+    Gaussian,
+    Poisson,
+    Values,
+    ZeroInflated,
+)
 from ..observation.links import IDENTITY, Families, link_of, slopes_of
 from ..observation.random_effects import date_numbers, site_numbers
 from ..observation.repeat_visits import RepeatFamily, repeated_rows, seasons_at
@@ -95,7 +103,7 @@ def diagnose(
         law = family.distribution(mean[rows], values)
         seen = observed[rows]
         residuals[rows], tails[rows] = _residuals(family, law, seen, shares[rows])
-        if not isinstance(family, Gaussian) and (law.pmf(seen) > _CERTAIN).all():
+        if family.is_count and (law.pmf(seen) > _CERTAIN).all():
             text = (
                 f"the model fits every {family.name} observation perfectly (they are all alike, or "
                 "a threshold separates them), so the data put no limit on some parameters."
@@ -124,7 +132,8 @@ def _residuals(family: Family, law: _Law, seen: Floats, shares: Floats) -> tuple
     if isinstance(family, Gaussian):
         residuals = (seen - law.mean()) / law.std()
         return residuals, special.ndtr(-abs(residuals))
-    return _randomised(law.cdf(seen - 1), law.pmf(seen), law.sf(seen), shares)
+    at = law.pmf(seen) if family.is_count else (seen == 0) * law.cdf(0 * seen)
+    return _randomised(law.cdf(family.just_under(seen)), at, law.sf(seen), shares)
 
 
 def _randomised(below: Floats, at: Floats, above: Floats, shares: Floats) -> tuple[Floats, Floats]:
@@ -150,17 +159,13 @@ def _pearson(law: _Law, seen: Floats, freedom: float) -> tuple[float, float] | N
 
 
 def _overdispersed(family: Family, ratio: float, advised: bool) -> Caveat:
-    size = 'size = "size" in [observation], and add size = { value = 2, min = 0.01, max = 1000 }'
-    sd = 'sd = "sd" in [observation], and add sd = { value = 1, min = 0, max = 1000 }'
     counts = family.counts if isinstance(family, ZeroInflated) else family
-    change = {
-        "poisson": f'family = "negative-binomial" and {size}',
-        "negative-binomial": size,
-        "gaussian": sd,
-    }.get(counts.name)
     advice = "Look for what the model leaves out."
-    if advised and change and not isinstance(counts.dispersion, str):
-        advice = f"To model it, set {change} under [parameters]."
+    if advised and isinstance(counts, Poisson):
+        advice = 'To model it, set family = "negative-binomial" in [observation].'
+    elif advised and counts.name in FAMILY_KEYS and not isinstance(counts.dispersion, str):
+        key = FAMILY_KEYS[counts.name][0]
+        advice = f"To have it estimated, take `{key}` out of [observation]."
     text = (
         f"overdispersion: the {family.name} observations vary {ratio:.3g} times as much as the "
         f"model allows. The standard errors allow for that, and the AIC does not. {advice}"

@@ -62,6 +62,9 @@ class Surface:
         limits = bounds_of(likelihood.parameters, bounds, likelihood.model)
         guess = best_guess(likelihood.parameters)
         for family, _ in likelihood.model.families(likelihood.visits):
+            for given, (least, most) in family.own:
+                if isinstance(given, str) and given in limits:
+                    limits[given] = max(limits[given][0], least), min(limits[given][1], most)
             if (name := str(family.dispersion)) in limits:
                 low, high = limits[name]
                 if isinstance(family, NegativeBinomial) and high == np.inf:

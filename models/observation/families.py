@@ -2,20 +2,45 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from scipy import special
 
-from ...solvers.grid import Flags, Floats
+from ...solvers.grid import Flags, Floats, Indices
 from ...solvers.runtime.errors import InputError, SolverError
+from ..parameters import Nuisance, Parameters
 
 Values = Mapping[str, float]
 
 # Stands for the mean, among the names of a family's own parameters.
 MEAN = "the mean"
+POSITIVE = (0.0, np.inf)
+# Chances and means count as no smaller than this, so that their inverses are finite.
+TINY = 1e-150
+# What a study file calls each family's `own` parameters.
+FAMILY_KEYS = {
+    "gaussian": ("sd",),
+    "negative-binomial": ("size",),
+    "tweedie": ("dispersion", "power"),
+    "gamma": ("dispersion",),
+    "lognormal": ("sd",),
+    "delta-gamma": ("dispersion", "encounter", "encounter_slope"),
+    "delta-lognormal": ("sd", "encounter", "encounter_slope"),
+}
+
+
+class Own(NamedTuple):
+    """A family's own parameter, `given` as a number or a name, and the `span` it may take."""
+
+    given: float | str
+    span: tuple[float, float]
+
+
+class Unstated(Nuisance):
+    """A family's own parameter that the study leaves to the data. Its value says nothing."""
 
 
 @dataclass(frozen=True)
@@ -23,18 +48,32 @@ class Family(ABC):
     """The distribution of an observation, given the model's mean for it.
 
     Some families have a dispersion, given as a number or as the name of a parameter; methods look
-    that name up in `values`. It is orthogonal to the mean, so it adds only a diagonal entry to the
-    Fisher information.
+    that name up in `values`. It adds a diagonal entry to the Fisher information, and
+    `further_information` holds whatever it shares with the mean or with further parameters.
     """
 
     name: ClassVar[str]
     limits: ClassVar[tuple[float, float]] = (0.0, np.inf)
     expected: ClassVar[str] = "a whole number, 0 or more"
+    is_count: ClassVar[bool] = True
 
     @property
     def dispersion(self) -> float | str | None:
         """The family's own parameter, if it has one."""
         return None
+
+    @property
+    def own(self) -> list[Own]:
+        """The dispersion and any further parameters."""
+        return [] if self.dispersion is None else [Own(self.dispersion, POSITIVE)]
+
+    def starts(self, observed: Floats) -> dict[str, float]:
+        """Rough values of the `own` parameters by their names, as if all had the same mean."""
+        return {}
+
+    @staticmethod
+    def _value(given: float | str, values: Values) -> float:
+        return values[given] if isinstance(given, str) else given
 
     def _dispersion(self, values: Values) -> float:
         given = self.dispersion
@@ -87,10 +126,26 @@ class Family(ABC):
         """Whether each value can be observed; `expected` says in words which can."""
         return np.isfinite(observed) & (observed >= 0) & (observed == np.round(observed))
 
+    def just_under(self, values: Floats) -> Floats:
+        """Values at which the distribution function gives the chance of less than these."""
+        return np.ceil(values) - 1 if self.is_count else np.where(values == 0, -TINY, values)
+
     def simulate(self, mean: Floats, values: Values, generator: np.random.Generator) -> Floats:
         """One random observation for each mean."""
         drawn = self.distribution(mean, values).rvs(np.shape(mean), random_state=generator)
         return np.asarray(drawn, float)
+
+
+def started(
+    parameters: Parameters, families: Sequence[tuple[Family, Indices]], observed: Floats
+) -> Parameters:
+    """The `parameters`, with those that are `Unstated` at values that the data suggest."""
+    found = dict(parameters)
+    for family, rows in families:
+        for name, value in family.starts(observed[rows]).items() if len(rows) else ():
+            if isinstance(given := found.get(name), Unstated):
+                found[name] = replace(given, value=value)
+    return found
 
 
 def further_matrices(
@@ -108,8 +163,9 @@ def further_matrices(
     return matrices
 
 
-def _stats() -> Any:
-    from scipy import stats  # a third of a second that designing does not need
+def scipy_stats() -> Any:
+    """`scipy.stats`, whose import takes a third of a second that designing does not need."""
+    from scipy import stats
 
     return stats
 
@@ -131,7 +187,7 @@ class Poisson(Family):
         return special.xlogy(observed, mean) - mean - special.gammaln(observed + 1)
 
     def distribution(self, mean: Floats, values: Values) -> Any:
-        return _stats().poisson(mean)
+        return scipy_stats().poisson(mean)
 
 
 @dataclass(frozen=True)
@@ -142,10 +198,14 @@ class Gaussian(Family):
     name = "gaussian"
     limits = (-np.inf, np.inf)
     expected = "a number"
+    is_count = False
 
     @property
     def dispersion(self) -> float | str:
         return self.sd
+
+    def starts(self, observed: Floats) -> dict[str, float]:
+        return {str(self.sd): float(observed.std()) or 1.0}
 
     def variance(self, mean: Floats, values: Values) -> Floats:
         return np.full(np.shape(mean), self._dispersion(values) ** 2, float)
@@ -165,7 +225,7 @@ class Gaussian(Family):
         return np.isfinite(observed)
 
     def distribution(self, mean: Floats, values: Values) -> Any:
-        return _stats().norm(mean, self._dispersion(values))
+        return scipy_stats().norm(mean, self._dispersion(values))
 
 
 @dataclass(frozen=True)
@@ -196,7 +256,7 @@ class Binomial(Family):
         return super().possible(observed) & (observed <= self.trials)
 
     def distribution(self, mean: Floats, values: Values) -> Any:
-        return _stats().binom(self.trials, mean)
+        return scipy_stats().binom(self.trials, mean)
 
 
 @dataclass(frozen=True)
@@ -221,6 +281,11 @@ class NegativeBinomial(Family):
     @property
     def dispersion(self) -> float | str:
         return self.size
+
+    def starts(self, observed: Floats) -> dict[str, float]:
+        excess = observed.var() - observed.mean()
+        size = observed.mean() ** 2 / excess if excess > 0 else np.inf
+        return {str(self.size): float(np.clip(size, 0.1, 10))}
 
     def variance(self, mean: Floats, values: Values) -> Floats:
         return mean * (1 + mean / self._dispersion(values))
@@ -250,11 +315,11 @@ class NegativeBinomial(Family):
 
     def distribution(self, mean: Floats, values: Values) -> Any:
         size = self._dispersion(values)
-        return _stats().nbinom(size, size / (size + mean))
+        return scipy_stats().nbinom(size, size / (size + mean))
 
 
-# Chances and means count as no smaller than this, so that their inverses are finite.
-_TINY = 1e-150
+# A family's probability cannot be worked out where every trap fails.
+_SHARES_OF_ZEROS = (0.0, 0.999)
 
 
 @dataclass(frozen=True)
@@ -286,8 +351,15 @@ class ZeroInflated(Family):
     def dispersion(self) -> float | str | None:
         return self.counts.dispersion
 
+    @property
+    def own(self) -> list[Own]:
+        return [*self.counts.own, Own(self.share, _SHARES_OF_ZEROS)]
+
+    def starts(self, observed: Floats) -> dict[str, float]:
+        return self.counts.starts(observed)
+
     def _share(self, values: Values) -> float:
-        share = values[self.share] if isinstance(self.share, str) else self.share
+        share = self._value(self.share, values)
         if not 0 <= share < 1:
             raise SolverError(f"the share of zeros must be from 0 to under 1; found {share:g}")
         return share
@@ -308,7 +380,7 @@ class ZeroInflated(Family):
         return np.stack([by_mean, by_dispersion, (by_mean * mean - 1) / rest], axis=-1)
 
     def _scores(self, observed: Floats, mean: Floats, values: Values) -> Floats:
-        chance = np.exp(self.log_likelihood(observed, mean, values)).clip(_TINY)
+        chance = np.exp(self.log_likelihood(observed, mean, values)).clip(TINY)
         per_share = np.where(observed == 0, 1 / chance, 0.0)
         counted = 1 - self._share(values) * per_share
         scores = counted[..., None] * self._count_scores(observed, mean, values)
@@ -318,17 +390,17 @@ class ZeroInflated(Family):
     def _information(self, mean: Floats, values: Values) -> Floats:
         """By (mean, dispersion, share): that of the counts, with their zeros made ambiguous."""
         rest = 1 - self._share(values)
-        mean = mean.clip(_TINY)
+        mean = mean.clip(TINY)
         zero = np.zeros_like(mean)
         slopes = np.stack([zero + 1, zero, mean / rest], axis=-1) / rest
-        whole = _outer(slopes, self.counts.weight(mean / rest, values))
+        whole = outer(slopes, self.counts.weight(mean / rest, values))
         if isinstance(self.dispersion, str):
             whole[..., 1, 1] += self.counts.dispersion_weight(mean / rest, values)
         whole[..., 2, 2] += 1 / rest**2
         empty = np.exp(self.counts.log_likelihood(zero, mean / rest, values))
-        chance = np.exp(self.log_likelihood(zero, mean, values)).clip(_TINY)
-        above_zero = rest * (whole - _outer(self._count_scores(zero, mean, values), empty))
-        return above_zero + _outer(self._scores(zero, mean, values), chance)
+        chance = np.exp(self.log_likelihood(zero, mean, values)).clip(TINY)
+        above_zero = rest * (whole - outer(self._count_scores(zero, mean, values), empty))
+        return above_zero + outer(self._scores(zero, mean, values), chance)
 
     def variance(self, mean: Floats, values: Values) -> Floats:
         return np.where(mean > 0, 1 / self._information(mean, values)[..., 0, 0], 0.0)
@@ -357,7 +429,8 @@ class ZeroInflated(Family):
         return _law()(share, mean / (1 - share), 1 / size)
 
 
-def _outer(vectors: Floats, weights: Floats) -> Floats:
+def outer(vectors: Floats, weights: Floats) -> Floats:
+    """Each vector's product with itself, times its weight."""
     return (weights[..., None] * vectors)[..., :, None] * vectors[..., None, :]
 
 

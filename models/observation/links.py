@@ -197,13 +197,7 @@ class Linked:
 
 def own_names(families: Families, values: Values) -> set[str]:
     """The parameters that the `families` themselves have, such as a dispersion."""
-    names = set()
-    for family, _ in families:
-        names |= {
-            str(family.dispersion),
-            *family.further_scores(np.zeros(1), np.ones(1) / 2, values),
-        }
-    return names & values.keys()
+    return {str(each.given) for family, _ in families for each in family.own} & values.keys()
 
 
 def normal_nodes(count: int) -> tuple[Floats, Floats]:

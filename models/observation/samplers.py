@@ -161,7 +161,9 @@ class Observation:
             raise InputError(f"{self.family.name} visits are at `times`, and take no `windows`")
         if is_repeated and "effort" in parse(self.mean).names:
             raise InputError("the hidden state cannot depend on `effort`; use it in `detection`")
-        if self.distance and (is_repeated or self.family.limits != (0, np.inf)):
+        if self.distance and (
+            is_repeated or not self.family.is_count or self.family.limits[1] == 1
+        ):
             raise InputError(f"distance sampling needs a family of counts, not {self.family.name}")
         if self.radius is not None and not 0 < self.radius < np.inf:
             raise InputError(f"radius: found {self.radius!r}; expected a positive length")

@@ -38,13 +38,14 @@ def observation_weights(model: Model, visits: Visits, mean: Floats, values: Valu
     """The information that each visit holds about its own mean.
 
     Far out in a tail the mean has no correct digit, and dividing by it would invent information,
-    so a mean counts as no nearer to its limits than 1e-13 of the largest.
+    so a mean counts as no nearer to its limits than 1e-13 of the largest. An amount is
+    measured to a share of itself however small it is, so it needs more of its digits.
     """
     weights = np.zeros(len(visits))
     for family, rows in model.families(visits):
         (low, high) = family.limits
         part = mean[rows]
-        margin = 1e-13 * abs(part).max()
+        margin = (1e-13 if family.is_count else 1e-8) * abs(part).max()
         weight = family.weight(part.clip(low + margin, high - margin), values)
         weights[rows] = np.where((part > low) & (part < high), weight, 0.0)
     return weights

@@ -12,7 +12,7 @@ from ....models.observation.sensitivities import observation_weights
 from ....solvers.grid import Floats, Indices
 from ....solvers.rank import Spectrum
 from ...criteria.information import Information, stacked
-from ..study import BaseStudy, Informed, Run, require_question
+from ..study import BaseStudy, Informed, Run, require_question, require_stated
 from .draws import predictions
 from .observations import in_seasons, read_sheets
 
@@ -96,6 +96,7 @@ def information_of(study: BaseStudy, run: Run, *, per_visit: bool = False) -> In
     A candidate is a site with all its visits, or with `per_visit` one visit.
     """
     require_question(study)
+    require_stated(study)
     return study.kind.information(study, [study.values, *study.draws], run, per_visit)
 
 

@@ -15,11 +15,11 @@ from ....models.fitting.prediction import normal_draws
 from ....models.fitting.result import DATE, ExtraVariance, Fit
 from ....models.io.files import PathLike
 from ....models.io.sheets.observations import Observations, pooled
-from ....models.observation.families import NegativeBinomial, Poisson, Values
+from ....models.observation.families import NegativeBinomial, Poisson, Unstated, Values
 from ....models.observation.links import own_names
 from ....models.observation.repeat_visits import factored
 from ....models.observation.sensitivities import without_round_off
-from ....models.parameters import Parameter, Parameters
+from ....models.parameters import Nuisance, Parameter, Parameters
 from ....solvers.grid import Floats
 from ....solvers.rank import covariance_from
 from ....solvers.runtime.errors import (
@@ -47,7 +47,7 @@ from ...results.fit import FitResult
 from ...results.fit_file import read_fit_and_data
 from ...studyfile.document import file_hashes
 from ...studyfile.schema import FitTable
-from ..study import BaseStudy, Run, SomeStudy, settings_of
+from ..study import BaseStudy, Run, SomeStudy, require_stated, settings_of
 from .designs import with_designs
 from .draws import are_surer_than_ranges, has_independent_means
 from .inference import inference_of, require_same_formulas, spread_names
@@ -238,17 +238,37 @@ def with_pilot(study: SomeStudy, run: Run) -> tuple[SomeStudy, Floats | None]:
     The pilot always shows how much observations vary. Its other estimates become the best guess if
     they are all surer than the ranges, unless the study has `draws` or a prior of its own.
     """
-    if not (study.estimate and has_independent_means(study)) or (seen := pilot_of(study)) is None:
-        return study, None
+    seen = pilot_of(study) if study.estimate and has_independent_means(study) else None
+    study, information = (study, None) if seen is None else _after_pilot(study, seen, run)
+    require_stated(study)
+    return study, information
+
+
+def _after_pilot(study: SomeStudy, seen: Observations, run: Run) -> tuple[SomeStudy, Floats | None]:
+    unstated = [name for name, given in study.parameters.items() if isinstance(given, Unstated)]
     bounds = settings_of(study, FitTable, "fit").bounds
     inference = inference_of(study, bounds=bounds, starts=1, profile=False, workers=run.workers)
     try:
         fit = refined_fit(study, inference, seen)
     except InputError:
+        if unstated:
+            raise
         return study, None
     if not fit.converged:
+        if unstated:
+            with study.document.at("design.pilot"):
+                raise InputError(
+                    f"the pilot's fit did not converge, so it gives no {listed(unstated)}; give a "
+                    "value in [observation]"
+                )
         return study, None
-    study = replace(study, extra_variances=study.extra_variances or _extra_variances([fit]))
+    own = {name: fit.estimates[name] for name in unstated}
+    study = replace(
+        study,
+        parameters=centred(study.parameters, own),
+        draws=[{**draw, **own} for draw in study.draws],
+        extra_variances=study.extra_variances or _extra_variances([fit]),
+    )
     if study.known is not None or isinstance(study.settings.draws, str):
         return study, None
     errors = {k: e for k, e in fit.standard_errors.items() if e > 0 and k not in fit.on_bound}
@@ -310,7 +330,9 @@ def centred(parameters: Parameters, values: Values) -> dict[str, float | Paramet
     """The `parameters` with these `values` as best guesses, and ranges that hold them."""
     moved = dict(parameters)
     for name, value in values.items():
-        if isinstance(given := moved[name], Parameter):
+        if isinstance(given := moved[name], Unstated):
+            moved[name] = Nuisance(value, min(given.min, value), max(given.max, value))
+        elif isinstance(given, Parameter):
             ends = {"min": min(given.min, value), "max": max(given.max, value)}
             plain = {"prior": "uniform", "sd": None} if value <= 0 else {}
             moved[name] = replace(given, value=value, **ends, **plain)

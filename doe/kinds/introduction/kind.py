@@ -11,7 +11,7 @@ from ....models.arrivals.introduction import Introduction, rate_map
 from ....models.io.files import PathLike
 from ....models.io.tables.dates import Calendar
 from ....models.model import Population, Visits
-from ....models.observation.families import Gaussian
+from ....models.observation.families import Unstated
 from ....models.observation.repeat_visits import RepeatFamily
 from ....models.observation.samplers import by_sampler
 from ....models.observation.survey import SurveyModel
@@ -180,11 +180,13 @@ def _require_surveillance(study: BaseStudy) -> None:
             )
     with document.at("observation"):
         for observation, _ in by_sampler(model.observation, study.candidates):
-            if isinstance(observation.family, Gaussian | RepeatFamily):
+            if not observation.family.is_count or isinstance(observation.family, RepeatFamily):
                 raise InputError(
                     "with [introduction], expected a family of counts or of presence; found "
                     f"{observation.family.name}"
                 )
+            if isinstance(study.parameters.get(str(observation.family.dispersion)), Unstated):
+                raise InputError("with [introduction] nothing is estimated, so give the `size`")
             if observation.removes:
                 raise InputError(
                     "`removes` does not go with [introduction], where only the first catch counts"

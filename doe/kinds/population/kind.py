@@ -29,7 +29,7 @@ from ....solvers.runtime.work import limited_work
 from ...report.style import counted, joined, percent
 from ...results.plan import Plan
 from ...studyfile.document import Document
-from ...studyfile.samplers import samplers_of
+from ...studyfile.samplers import samplers_of, with_family_parameters
 from ...studyfile.schema import TomlTable, up_to
 from ...studyfile.setting import calendar_of, landscape_of, parameters_of
 from ..base import Kind
@@ -191,6 +191,7 @@ class PopulationKind(Kind, ABC):
         landscape = population.landscape
         coefficients = list(class_tables(population))
         parameters = parameters_of(document, [*landscape.layers, *coefficients])
+        parameters = with_family_parameters(document, parameters)
         names = coefficients, state_names(population)
         observation, sites = samplers_of(document, landscape, parameters, calendar, *names)
         model = SurveyModel(population, observation)
