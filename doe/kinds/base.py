@@ -19,7 +19,7 @@ from ...solvers.runtime.errors import InputError
 from ..studyfile.document import Document
 from ..studyfile.schema import Settings
 from .common.draws import draws_of, has_independent_means, with_default_draws
-from .study import BaseStudy, Informed, Run, SomeStudy, Trial, effects_of
+from .study import BaseStudy, Informed, Run, SomeStudy, Trial, effects_of, require_stated
 
 if TYPE_CHECKING:
     from ...models.fitting.result import Fit
@@ -44,7 +44,6 @@ SPECIAL_TABLES = MappingProxyType(
         "introduction": "only a model of a density can follow an arrival",
         "freedom": "it needs an [introduction] to a model of a density",
         "identify": "`identify` works on maps of a density",
-        "design.species_weights": "it weighs the several `species` of [observation]",
     }
 )
 
@@ -159,12 +158,14 @@ class Kind:
         """The field sheet of these `visits`, filled in at random."""
         from .common.observations import simulated_sheet
 
+        require_stated(study)
         return simulated_sheet(study, visits, seed)
 
     def trial(self, study: BaseStudy, design: "PathLike | Survey", table: "CheckTable") -> Trial:
         """What to simulate in order to check a `design`, as the `[check]` `table` asks."""
         from .common.designs import usual_trial
 
+        require_stated(study)
         return usual_trial(study, design, table)
 
     def observations(self, study: BaseStudy, given: "PathLike | Simulation") -> "Observations":

@@ -14,7 +14,7 @@ from ...solvers.runtime.errors import InputError, NotIdentifiableError, did_you_
 from ..studyfile.document import Document
 from ..studyfile.setting import sheet_options
 from .base import Kind
-from .common.species import Answer, for_each, require_enough_in_pilot
+from .common.species import Answer, for_each, require_enough_in_pilot, unweighted
 from .study import BaseStudy, Run, SomeStudy
 
 if TYPE_CHECKING:
@@ -44,8 +44,7 @@ class SeveralSpecies(Kind):
     left_out: Mapping[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        refused = {k: why for k, why in self.own.refused.items() if k != f"design.{_WEIGHTS}"}
-        vars(self).update(refused=refused)
+        vars(self).update(refused=self.own.refused)
 
     def study_for(self, study: SomeStudy, name: str) -> SomeStudy:
         """The study of one species alone. `NotIdentifiableError` if its prior has left it out."""
@@ -144,7 +143,7 @@ def read_species(kind: Kind, document: Document) -> BaseStudy:
     """The study of this `kind` that a file describes, for however many species it names."""
     names = sheet_options(document).species or []
     if len(names) < 2:
-        return kind.read(document)
+        return unweighted(kind.read(document))
     plain = [" ".join(name.casefold().split()) for name in names]
     if twice := [name for name, key in zip(names, plain, strict=True) if plain.count(key) > 1]:
         with document.at("observation.species"):

@@ -100,7 +100,7 @@ class Compromise(Part):
         )
         notes = [f"{name} is left out: {why}." for name, why in self.left_out.items()]
         for name, share in self.species.items():
-            said = [text for part in share.plan.parts for text in part.sentences()]
+            said = share.plan._remarks()
             notes += [f"{name}: {' '.join(said)}"] * bool(said)
         if notes:
             report.items(notes)

@@ -25,13 +25,15 @@ from ..common.designs import with_designs
 from ..common.information import information_of
 from ..common.prior import pilot_of
 from ..common.removal import after_traps, competes
+from ..common.species import unweighted
 from ..study import BaseStudy, Run, require_question
 from .base import Choice
-from .constraints import constraints_of, travel_of, with_sample
+from .constraints import constraints_of, travel_of
 from .criterion import criterion_of
 from .estimation import CriterionChoice
 from .promise import Promise
 from .robust import RobustChoice, wants_robust
+from .sample import with_sample
 
 # The size of a group where the study does not say how many traps it wants.
 _USUAL_SIZE = 10
@@ -203,7 +205,7 @@ def choice_of_sites(study: BaseStudy, given: Mapping[str, PathLike | Sites], run
     """The choice among sites. Cheap checks come first."""
     choosable = len(study.candidates)
     pilot = pilot_of(study)
-    study, designs = with_designs(study, given)
+    study, designs = with_designs(unweighted(study), given)
     require_question(study)
     timed = study.settings.visits is not None
     if timed and study.settings.criterion == "DT":
@@ -211,7 +213,7 @@ def choice_of_sites(study: BaseStudy, given: Mapping[str, PathLike | Sites], run
             raise InputError("visit times cannot be chosen under the criterion DT")
     travel = travel_of(study)
     constraints = constraints_of(study, travel, choosable or None)
-    constraints, sample = with_sample(study, constraints) if choosable else (constraints, None)
+    constraints, sample = with_sample(study, constraints, run) if choosable else (constraints, None)
     criterion = criterion_of(study, run)
     kind = CriterionChoice
     if competes(study):

@@ -23,8 +23,10 @@ from ..common.removal import competes
 from ..common.species import for_each
 from ..study import BaseStudy
 from .base import Choice
+from .constraints import constraints_of
 from .estimation import CriterionChoice
 from .robust import RobustChoice, risk_of
+from .sample import with_sample
 
 # The species' draws together: with many species, a few draws of each average out as well.
 _MOST_DRAWS = 60
@@ -75,14 +77,19 @@ class SpeciesChoice(Choice):
             with study.document.at("observation.species"):
                 raise InputError("traps that remove their catch are placed for one `species`")
         draws = max(_MOST_DRAWS // len(species), _FEWEST_DRAWS) if settings.draws is None else None
+        constraints, sample = first.constraints, first.sample
+        if sample is not None:  # one sample, whose chances serve them all
+            free = constraints_of(first.study, first.travel, first.choosable)
+            studies = [own.study for own in species.values()]
+            constraints, sample = with_sample(first.study, free, first.run, studies)
         return cls(
-            study=replace(first.study, settings=settings, document=study.document, kind=study.kind),
+            study=replace(study, visits=first.study.visits, landscape=first.study.landscape),
             run=first.run,
-            constraints=first.constraints,
+            constraints=constraints,
             travel=first.travel,
             choosable=first.choosable,
             given=first.given,
-            sample=first.sample,
+            sample=sample,
             has_robust_form=first.has_robust_form,
             species=species,
             weights=weights,
@@ -167,7 +174,7 @@ class SpeciesChoice(Choice):
             criterion_value=self.value(own),
             parameters=of_species({name: _estimated(study) for name, study in studies.items()}),
             covariance=design.covariance,
-            statements=(),
+            statements=self.study.statements,
         )
 
     def finish(self, plan: Plan, own: Indices, best: Design | None) -> Plan:
@@ -193,16 +200,17 @@ class SpeciesChoice(Choice):
         efficiencies = dict(
             zip(self.terms, np.broadcast_to(kept, len(scores)).tolist(), strict=True)
         )
-        shares = {
-            name: SpeciesShare(self.weights[name], efficiencies[name], each)
-            for name, each in plans.items()
-        }
         first, *others = plans.values()
+        common = [s for s in first.statements if all(s in each.statements for each in others)]
+        shares = {}
+        for name, each in plans.items():
+            alone = replace(each, statements=[s for s in each.statements if s not in common])
+            shares[name] = SpeciesShare(self.weights[name], efficiencies[name], alone)
         return replace(
             plan,
             averaged=any(each.averaged for each in plans.values()),
             small_sample_errors=of_species({k: p.small_sample_errors for k, p in plans.items()}),
-            statements=[s for s in first.statements if all(s in p.statements for p in others)],
+            statements=list(dict.fromkeys([*common, *plan.statements])),
         ).with_parts(Compromise(shares, self.left_out, self.is_maximin))
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from ....solvers.runtime.errors import (
     Cause,
     FieldplanWarning,
+    InputError,
     NotIdentifiableError,
     cause_of,
     listed,
@@ -82,3 +83,11 @@ def require_enough_in_pilot(study: BaseStudy) -> None:
 
     if study.known is None and (pilot := pilot_of(study)) is not None:
         require_enough(study, pilot)
+
+
+def unweighted(study: BaseStudy) -> BaseStudy:
+    """The study of one species, once it is seen to weigh none."""
+    if study.settings.species_weights:
+        with study.document.at("design.species_weights"):
+            raise InputError("`species_weights` does not apply without several `species`")
+    return study
