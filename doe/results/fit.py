@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from ...models.fitting.prediction import effect_columns
 from ...models.fitting.result import DATE, OBSERVATION, SITE, Fit, RatioTest
+from ...models.fitting.totals import Quantity
 from ...models.io.sheets.observations import Observations
 from ...models.io.writing import write_raster, write_table
 from ...models.space.landscape import Landscape
@@ -15,9 +16,10 @@ from ...solvers.runtime.errors import InputError, did_you_mean
 from ..report.folder import Layout, Writer
 from ..report.frames import frame_of, maps_dataset
 from ..report.maps import FittedMap
-from ..report.page import Report, TextTable
+from ..report.page import Grade, Report, TextTable, Verdict
 from ..report.sheets import residual_columns
 from ..report.style import counted, joined, number, taken_as_known
+from .abundance import Abundance, as_fields, as_texts
 from .base import Result
 from .fit_file import FitFile
 
@@ -48,6 +50,10 @@ class FitResult(Result):
         What was fitted, where that is a value for each visit.
     maps, landscape
         Forecasts and other maps, and their grid.
+    abundance
+        The totals, their changes and their trend; None if the study has nothing to sum.
+    derived_quantities
+        Those of `derived` in [fit], by name, each with its standard error and interval.
     nested
         Simpler models by name.
     statements, extra, sections
@@ -67,6 +73,8 @@ class FitResult(Result):
     observations: Observations | None = None
     landscape: Landscape | None = None
     maps: Sequence[FittedMap] = ()
+    abundance: Abundance | None = None
+    derived_quantities: Mapping[str, Quantity] = field(default_factory=dict)
     nested: Mapping[str, Simpler] = field(default_factory=dict)
     data: Mapping[str, str] = field(default_factory=dict)
 
@@ -89,12 +97,27 @@ class FitResult(Result):
         return repr(self.fit)
 
     def sentences(self) -> list[str]:
-        """What was fitted to what, and whether it converged."""
-        return [" ".join(_summary(self))]
+        """The total, and then what was fitted to what, and whether it converged."""
+        return [*(self.abundance.sentences() if self.abundance else ()), " ".join(_summary(self))]
+
+    def verdict(self) -> Verdict:
+        """Whether the search ended well, and told every parameter."""
+        if not self.fit.converged:
+            finding = "The fit did not converge, so its estimates mean little."
+            return Verdict(Grade.POOR, finding, "Try other starting values, or fewer parameters.")
+        if lost := self.fit.not_identifiable:
+            finding = f"These data cannot estimate {joined([*map(self.label_of, lost)])}."
+            return Verdict(Grade.POOR, finding, "Take one as known, or survey more.")
+        return Verdict(Grade.GOOD, "The fit converged, and every parameter could be estimated.")
 
     def summary_tables(self) -> list[TextTable]:
-        """The estimates, and any tests of simpler models."""
-        return _tables(self)
+        """The totals, the estimates, and any derived quantities and tests of simpler models."""
+        return [
+            *(self.abundance.summary_tables() if self.abundance else ()),
+            _estimates(self),
+            *([_derived(self)] if self.derived_quantities else []),
+            *([_nested(self)] if self.nested else []),
+        ]
 
     def json_fields(self) -> dict[str, Any]:
         """The fields of fit.json that only a fit has."""
@@ -111,6 +134,8 @@ class FitResult(Result):
         }
         return FitFile.of(
             self.fit,
+            **(self.abundance.json_fields() if self.abundance else {"abundance": []}),
+            derived={name: as_fields(each) for name, each in self.derived_quantities.items()},
             nested=nested,
             missed=self.observations.missed if self.observations else 0,
             maps={f"{each.name}.tif": each.title for each in self.maps},
@@ -123,7 +148,7 @@ class FitResult(Result):
 
     def data_files(self) -> dict[str, Writer]:
         """For each table and each map, a function that writes it to a given path."""
-        files: dict[str, Writer] = {}
+        files = self.abundance.data_files() if self.abundance else {}
         if self.observations is not None and self.fit.fitted is not None:
             columns = residual_columns(self.observations, self.fit)
             files["residuals.csv"] = partial(write_table, columns=columns)
@@ -138,7 +163,9 @@ class FitResult(Result):
         return files
 
     def add_sections(self, report: Report) -> None:
-        """Add the estimates, the residuals, the maps and any `sections` to a `report`."""
+        """Add the totals, estimates, residuals, maps and any `sections` to a `report`."""
+        if self.abundance:
+            self.abundance.add_sections(report)
         _add_sections(report, self)
         for section in self.sections:
             section(report)
@@ -248,11 +275,6 @@ NOTABLE_CHANGE = 0.1  # The model's own errors are shown if one differs by this 
 LEAST_CHANCE = 1e-4  # The tests of residuals are approximate, and have no digits further out.
 
 
-def _tables(result: FitResult) -> list[TextTable]:
-    """The estimates, and any tests of simpler models."""
-    return [_estimates(result.fit), *([_nested(result)] if result.nested else [])]
-
-
 def _summary(result: FitResult) -> Iterator[str]:
     """What was fitted to what, and how it ended."""
     fit = result.fit
@@ -280,13 +302,19 @@ def _digits(value: float, error: float) -> int:
     return min(12, max(4, 2 + math.ceil(math.log10(ratio)))) if ratio > 1 else 4
 
 
-def _estimates(fit: Fit) -> TextTable:
+def _derived(result: FitResult) -> TextTable:
+    rows = [[name, *as_texts(each)] for name, each in result.derived_quantities.items()]
+    return ["derived", "estimate", "standard error", "95\xa0% interval"], rows
+
+
+def _estimates(result: FitResult) -> TextTable:
+    fit = result.fit
     rows = []
     errors = fit.standard_errors
     intervals = fit.intervals
     for name, value in fit.estimates.items():
         digits = _digits(value, errors[name])
-        label = f"{name} (on a bound)" if name in fit.on_bound else name
+        label = result.label_of(name, unit=True) + " (on a bound)" * (name in fit.on_bound)
         if math.isnan(errors[name]):
             rows.append([label, number(value, digits), "not estimable", "–"])
         else:
@@ -350,7 +378,9 @@ def _add_sections(report: Report, result: FitResult) -> None:
     fit = result.fit
     trusted = "the model" if fit.model_covariance is None else "the model's mean"
     caption = f"Intervals: {fit.interval_method}. They take {trusted} as right."
-    report.heading("Estimates").table(*_estimates(fit), caption)
+    report.heading("Estimates").table(*_estimates(result), caption)
+    if result.derived_quantities:
+        report.table(*_derived(result), "Formulas of the parameters.")
     if 1 < len(fit.estimates) <= MOST_CORRELATED:
         rows = [
             [name, *("–" if math.isnan(r) else f"{r:.2f}" for r in row)]
@@ -381,6 +411,6 @@ def _add_sections(report: Report, result: FitResult) -> None:
         for each in result.maps[:MOST_MAPS]:
             report.figure(map_figure(each, result.landscape), f"{each.title}: {each.name}.tif")
         report.text(
-            "Each GeoTIFF holds the map in band 1, and any standard errors in band 2. These come "
-            "from the estimates alone: they leave out errors in the model and in its maps."
+            "Each GeoTIFF holds the map in band 1, and any standard errors in band 2. These "
+            "leave out errors in the model and in its maps."
         )

@@ -9,7 +9,7 @@ import numpy as np
 import shapely
 from pydantic import AfterValidator, Field, PositiveFloat
 
-from ...models.fitting.result import ExtraVariance, Fit, FittedEffects, Pattern
+from ...models.fitting.result import ExtraVariance, Fit, FittedEffects, Pattern, Smoothness
 from ...models.io.files import PathLike
 from ...models.io.vectors.geometry import is_shallow
 from ...models.model import Visits
@@ -178,6 +178,12 @@ class _ExtraVariance(Entry):
     degrees_of_freedom: PositiveFloat = math.inf
 
 
+class _Smooth(Entry):
+    spread: PositiveFloat
+    freedom: float
+    size: Whole
+
+
 class _Test(Entry):
     ratio: float = math.nan
     p_value: float = math.nan
@@ -206,6 +212,8 @@ class FitFile(SavedFile):
     overdispersion: float | None = None
     residual_tests: dict[str, _Test] = {}
     formulas: dict[str, str] = {}
+    bases: dict[str, list[float] | list[str]] = {}
+    smooths: dict[str, _Smooth] = {}
     corrected_covariance: Matrix | None = None
     degrees_of_freedom: PositiveFloat = math.inf
     effects: SavedEffects | None = None
@@ -222,12 +230,21 @@ class FitFile(SavedFile):
     nested: Unread = None
     missed: Unread = None
     maps: Unread = None
+    abundance: Unread = None
+    abundance_measure: Unread = None
+    abundance_change: Unread = None
+    abundance_trend: Unread = None
+    abundance_by_region: Unread = None
+    derived: Unread = None
 
     @classmethod
     def of(cls, fit: Fit, **more: object) -> dict[str, Any]:
         """The fields of a `fit`, and `more` that only a study's result has."""
         if fit.effects:
             more["effects"] = SavedEffects.of(fit.effects)
+        if fit.bases:
+            more["bases"] = {term: list(basis) for term, basis in fit.bases.items()}
+            more["smooths"] = {term: each._asdict() for term, each in fit.smooths.items()}
         if fit.removals:
             more["removals"] = SavedRemovals.of(fit.removals)
         return cls.written(
@@ -321,6 +338,8 @@ def read_fit_and_data(path: PathLike) -> tuple[Fit, dict[str, str]]:
             overdispersion=saved.overdispersion,
             patterns={name: Pattern(**dict(test)) for name, test in saved.residual_tests.items()},
             formulas=saved.formulas,
+            bases=saved.bases,
+            smooths={term: Smoothness(**dict(each)) for term, each in saved.smooths.items()},
             effects=saved.effects and saved.effects.fitted(order, saved.known),
             removals=saved.removals and saved.removals.visits(),
             degrees_of_freedom=saved.degrees_of_freedom,

@@ -9,6 +9,7 @@ from ...models.fitting.simulation import Independent, Inference
 from ...models.parameters import Parameter
 from ...solvers.formulas.parser import parse
 from ...solvers.runtime.errors import InputError, collected_warnings, did_you_mean, warn
+from ..kinds.common.abundance import abundance_of, derived_formulas, derived_of
 from ..kinds.common.inference import formulas_of, inference_of
 from ..kinds.common.maps import density_maps, forecast_times, why_unmapped
 from ..kinds.common.observations import Data, observations_of
@@ -18,6 +19,7 @@ from ..kinds.study import BaseStudy, settings_of
 from ..results.fit import FitResult, Simpler
 from ..studyfile.schema import FitTable
 from .running import Stopwatch, opened, recorded
+from .species import fitted_by_species
 
 
 def restricted(study: BaseStudy, inference: Inference, name: str, table: FitTable) -> Inference:
@@ -78,6 +80,7 @@ _NOT_POOLED = (
 )
 
 
+@fitted_by_species
 def fit_study(study: BaseStudy, observations: Data, workers: int | None = None) -> FitResult:
     """The study's model fitted to a field sheet, with its tests and forecasts."""
     clock = Stopwatch()
@@ -85,10 +88,12 @@ def fit_study(study: BaseStudy, observations: Data, workers: int | None = None) 
     table = settings_of(study, FitTable, "fit")
     options = table.model_dump(include={"bounds", "starts", "profile", "refine"})
     with collected_warnings() as caveats:
-        inference = inference_of(study, **options, seed=study.settings.seed, workers=workers)
-        simpler = special_cases(study, inference, table)  # so that a mistake in them shows at once
         seen, hashes = observations_of(study, observations, table.earlier)
+        study = study.kind.learnt(study, seen)
+        inference = inference_of(study, **options, seed=study.settings.seed, workers=workers)
+        simpler = special_cases(study, inference, table)  # a mistake in them shows before the fit
         times = forecast_times(study, seen.visits)
+        derived_formulas(study)  # for the same reason
         fit = refined_fit(study, inference, seen)
         if revised := study.kind.revise(study, replace(fit, cell_size=None), seen.visits):
             return fit_study(revised, observations, workers)
@@ -101,14 +106,18 @@ def fit_study(study: BaseStudy, observations: Data, workers: int | None = None) 
             for name, other in simpler.items()
         }
         maps = density_maps(study, fit, times)
+        abundance = abundance_of(study, fit, seen.visits, times)
+        unsummed = [abundance] if isinstance(abundance, str) else []
         unmapped = why_unmapped(study) if times and not maps else []
         result = FitResult(
             fit=fit,
             observations=seen,
             landscape=study.landscape,
             maps=maps,
+            abundance=None if isinstance(abundance, str) else abundance,
+            derived_quantities=derived_of(study, fit),
             nested=nested,
-            statements=[*_statements(study, fit, table), *unmapped],
+            statements=[*_statements(study, fit, table), *unsummed, *unmapped],
             seed=study.settings.seed,
             data=hashes,
         )

@@ -63,6 +63,17 @@ class ExtraVariance(NamedTuple):
     degrees_of_freedom: float
 
 
+class Smoothness(NamedTuple):
+    """The `spread` of a smooth's `size` penalised coefficients, and its effective `freedom`.
+
+    A straight line has one degree of freedom.
+    """
+
+    spread: float
+    freedom: float
+    size: int
+
+
 class FittedEffects(NamedTuple):
     """What the data say of the `effects`, as normal observations on the link scale at `visits`.
 
@@ -119,6 +130,8 @@ class Fit:
         every quantity its degrees of freedom.
     extra_variances
         What sites, dates and single observations were found to add to the model's variance.
+    bases, smooths
+        For a regression, by term: a factor's levels or a smooth's knots, and a smooth's smoothness.
     effects
         What predictions need of any random effects or field.
     removals
@@ -159,6 +172,8 @@ class Fit:
     covariance_errors: Sequence[Floats] = ()
     extra_variances: Sequence[ExtraVariance] = ()
     formulas: Mapping[str, str] = field(default_factory=dict)
+    bases: Mapping[str, Sequence[str] | Sequence[float]] = field(default_factory=dict)
+    smooths: Mapping[str, Smoothness] = field(default_factory=dict)
     effects: FittedEffects | None = None
     removals: Visits | None = None
     cell_size: float | None = None
@@ -267,7 +282,9 @@ class Fit:
         """Akaike's information criterion; smaller is better."""
         if self.log_likelihood is None:
             return None
-        return 2 * len(self.estimates) - 2 * self.log_likelihood
+        # The likelihood is integrated over a smooth's coefficients, which leaves their spread.
+        count = len(self.estimates) - sum(each.size - 1 for each in self.smooths.values())
+        return 2 * count - 2 * self.log_likelihood
 
     @property
     def critical_value(self) -> float:
