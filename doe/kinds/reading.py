@@ -9,6 +9,7 @@ from ..studyfile.document import Document
 from ..studyfile.schema import TopTable
 from ..studyfile.setting import calendar_of, landscape_of, rival_document
 from . import KINDS, kind_named
+from .species import read_species
 from .study import BaseStudy
 
 _DEFAULT = "reaction-diffusion"
@@ -25,7 +26,7 @@ def read_study(document: Document) -> BaseStudy:
                 f"this table does not go with this kind of model: {kind.refused[table]}"
             )
     with collected_warnings() as doubts:
-        study = kind.read(document)
+        study = read_species(kind, document)
         if study.settings.prior:
             with document.at("design.prior"):
                 study = study.kind.after(study, [*map(document.file, study.settings.prior)])

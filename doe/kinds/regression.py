@@ -19,7 +19,14 @@ from ...models.space.landscape import Landscape
 from ...models.space.sites import Sites
 from ...solvers.formulas.expression import evaluate
 from ...solvers.formulas.parser import parse
-from ...solvers.runtime.errors import InputError, collected_warnings, did_you_mean, listed, warn
+from ...solvers.runtime.errors import (
+    InputError,
+    NotIdentifiableError,
+    collected_warnings,
+    did_you_mean,
+    listed,
+    warn,
+)
 from ..studyfile.document import Document
 from ..studyfile.samplers import candidates_of, observation_of, with_family_parameters
 from ..studyfile.schema import LISTED, CandidatesTable, ObservationTable, TomlTable
@@ -36,6 +43,9 @@ if TYPE_CHECKING:
 _EFFECTS = ("random_effects", "random_field")
 # These verbs take the levels, the knots and the values from their data or their fit.
 _GIVEN_DATA = ("fit", "validate", "backtest", "predict")
+# What users call `t`, after the header of their own column.
+_TIMES = ("time", "year")
+_NO_TIMES = "the terms use `t`, so state the `times` of the survey to plan"
 _NO_VALUES = (
     "a regression takes its values from data: list a field sheet under `pilot`, or a fit under "
     "`prior`, in [design]. With neither, state a guess on the {link} scale in [parameters], as "
@@ -75,6 +85,9 @@ class RegressionKind(Kind):
         table = document.table(ObservationTable, "observation")
         names = {*layers, *sites.attributes}
         observation = observation_of(document, table, "observation", stated, calendar, names)
+        if calendar is None:
+            taken = {*names, *observation.covariates}
+            terms = tuple(term.timed([k for k in _TIMES if k not in taken]) for term in terms)
         model = Regression(terms, observation, landscape)
         for name in sorted(model.names & {*document.value("parameters", {}), "u"}):
             with document.at("model.terms"):
@@ -104,13 +117,23 @@ class RegressionKind(Kind):
                 raise InputError("to backtest a regression, list that fit's sheet under `pilot`")
         if verb in (*_GIVEN_DATA, "preview"):
             return
-        if not len(model.observation.schedule):
+        if not (len(model.observation.schedule) or len(study.visits)):
             with study.document.at("observation"):
-                raise InputError("the terms use `t`, so state the `times` of the survey to plan")
+                raise InputError(_NO_TIMES)
         if not _has_values(study):
             names = listed(model.coefficients[1:], 4) or "none here"
             with study.document.at(""):
                 raise InputError(_NO_VALUES.format(link=model.link.name, names=names))
+
+    def visits_to(self, study: BaseStudy, sites: Sites) -> Visits:
+        model = _model(study)
+        if len(model.observation.schedule):
+            return model.visits(sites)
+        if not len(study.visits):  # a backtest plans the visits that were made
+            with study.document.at("observation"):
+                raise InputError(_NO_TIMES)
+        observation = replace(model.observation, times=np.unique(study.visits.end).tolist())
+        return replace(model, observation=observation).visits(sites)
 
     def ready(self, study: SomeStudy, verb: str) -> SomeStudy:
         """The study with the values of its pilot, or else with those that it states."""
@@ -157,7 +180,7 @@ class RegressionKind(Kind):
 
     def prepare(self, study: BaseStudy, run: Run) -> BaseStudy:
         """A design counts on each smooth's penalty, which a prior holds already."""
-        study = Kind.prepare(self, study, run)
+        study = Kind.prepare(self, _for_planned_visits(study), run)
         weights = penalties(study.parameters)
         if study.known is None and weights.any():
             return replace(study, known=np.diag(weights))
@@ -169,6 +192,12 @@ class RegressionKind(Kind):
         model = _model(study)
         for term in model.terms:
             model.entries(term, seen.visits, seen.rows.__getitem__)
+            for name in (parse(term.inner).names - model.names) & seen.columns.keys():
+                for row in np.flatnonzero(seen.columns[name] != seen.visits.end)[:1].tolist():
+                    raise InputError(
+                        f"{seen.rows[row]}: {name!r} is not the time of the visit; list it under "
+                        "`covariates` in [observation]"
+                    )
         return seen
 
     def finish_fit(self, study: BaseStudy, result: "FitResult") -> "FitResult":
@@ -297,7 +326,7 @@ def _as_stated(study: SomeStudy) -> SomeStudy:
 
 
 def _after_pilot(study: SomeStudy) -> SomeStudy:
-    """The study at its pilot's estimates. What the planned visits cannot tell is held at them."""
+    """The study at its pilot's estimates."""
     from ...solvers.rank import covariance_from
     from .common.inference import inference_of
     from .common.prior import centred, pilot_of
@@ -308,20 +337,27 @@ def _after_pilot(study: SomeStudy) -> SomeStudy:
         fit = inference_of(study, starts=1, profile=False).fit(seen.visits, seen)
         if not fit.converged or fit.not_identifiable:
             lost = listed(fit.not_identifiable) or "every coefficient"
-            raise InputError(f"the pilot cannot estimate {lost}; use fewer terms, or more data")
+            raise NotIdentifiableError(
+                f"the pilot cannot estimate {lost}; use fewer terms, or more data"
+            )
     study = study.kind.as_fitted(study, fit)
     study = _changed(study, parameters=centred(study.parameters, fit.estimates))
-    study = _with_planned_levels(_with_draws(study, covariance_from(fit.covariance)))
-    said = ["The best guess of every coefficient is the pilot's estimate."]
+    said = "The best guess of every coefficient is the pilot's estimate."
+    study = replace(study, statements=[*study.statements, said])
+    return _for_planned_visits(_with_draws(study, covariance_from(fit.covariance)))
+
+
+def _for_planned_visits(study: SomeStudy) -> SomeStudy:
+    """The study with their levels. What they cannot tell, and no earlier survey does, is held."""
+    study = _with_planned_levels(study)
+    if study.known is not None or study.settings.earlier or not len(study.visits):
+        return study
     free = [name for name in _unpenalised(study) if name in study.estimate]
-    is_alone = len(study.visits) and not study.settings.earlier
-    if held := _model(study).aliased(study.visits, free) if is_alone else []:
-        said.append(f"The planned visits cannot tell {listed(held, 4)}, which stay at that guess.")
+    if not (held := _model(study).aliased(study.visits, free)):
+        return study
+    said = f"The planned visits cannot tell {listed(held, 4)}, so the design takes that as known."
     parameters = {**study.parameters, **{name: study.values[name] for name in held}}
-    fixed = {name: study.values[name] for name in held}
-    draws = [{**draw, **fixed} if draw == study.values else draw for draw in study.draws]
-    statements = [*study.statements, *said]
-    return _changed(study, parameters=parameters, draws=draws, statements=statements)
+    return _changed(study, parameters=parameters, statements=[*study.statements, said])
 
 
 def _with_draws(study: SomeStudy, information: np.ndarray) -> SomeStudy:
@@ -368,6 +404,8 @@ def _with_planned_levels(study: SomeStudy) -> SomeStudy:
             guesses |= dict.fromkeys(terms[-1].coefficients[-len(new) :], guess)
             like = term.basis[-1] if is_time else "the mean of the others"
             said.append(f"In {term.text}, {listed(map(str, new))} is guessed to be like {like}.")
+    if not guesses:
+        return study
     stated = parameters_of(study.document)
     added = {k: stated.get(k, Nuisance(float(guess[0]))) for k, guess in guesses.items()}
     draws = [

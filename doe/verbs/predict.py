@@ -2,6 +2,7 @@
 
 import os
 import time
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import cast
 
@@ -13,6 +14,7 @@ from ...models.io.sheets.observations import Observations
 from ...models.io.sheets.periods import TIME_COLUMNS
 from ...models.io.tables.table import read_table
 from ...models.model import Visits
+from ...models.populations.regression import Regression
 from ...models.space.sites import Sites
 from ...solvers.grid import Floats
 from ...solvers.runtime.errors import Cause, InputError, collected_warnings, has_cause, listed, warn
@@ -55,8 +57,13 @@ def predict_study(
     study = opened(study, "predict")
     require_predictions(study, "predict")
     with collected_warnings() as doubts:
-        visits, observed = _visits_of(study, where)
-        fitted = _fit_of(study, fit, visits)
+        visits, observed, rows = _visits_of(study, where)
+        fitted = _read(study, fit)
+        require_same_formulas(study, fitted, families=True)
+        study = study.kind.as_fitted(study, fitted)
+        fitted = _fit_of(study, fitted, visits)
+        if isinstance(study.model, Regression) and rows:
+            study.model.matrix(visits, rows.__getitem__)  # names the row of an unknown level
         while revised := study.kind.revise(study, fitted, visits):
             study = revised
         study = with_traps_set(study, fitted.removals)
@@ -81,8 +88,8 @@ def predict_study(
 
 def _visits_of(
     study: BaseStudy, where: "Data | Visits | Sites | None"
-) -> tuple[Visits, Floats | None]:
-    """The visits to predict, and any values that come with them."""
+) -> tuple[Visits, Floats | None, Sequence[str]]:
+    """The visits to predict, and any values and names of rows that come with them."""
     if isinstance(where := held(where), str | os.PathLike):
         table = read_table(where, encoding=study.document.encoding)
         study.document.inputs.update(file_hashes(where))
@@ -91,28 +98,30 @@ def _visits_of(
         else:
             where = study.kind.design_in(study, where)[0]
     if isinstance(where, Observations | Simulation):
-        return where.visits, where.values
+        return where.visits, where.values, where.rows if isinstance(where, Observations) else ()
     if isinstance(where, Sites):
         where = study.kind.visits_to(study, where)
     visits = study.visits if where is None else cast(Visits, where)
     if not len(visits):
         raise InputError("there is nothing to predict; give a table of sites and times")
-    return visits, None
+    return visits, None, ()
 
 
-def _fit_of(study: BaseStudy, source: PathLike | Fit | FitResult, visits: Visits) -> Fit:
-    """The fit, once it is seen to be of this study, with the study's effects if it has none."""
+def _read(study: BaseStudy, source: PathLike | Fit | FitResult) -> Fit:
     if isinstance(source, Fit | FitResult):
-        fit = source if isinstance(source, Fit) else source.fit
-    else:
-        fit = read_fit(source)
-        path = file_in(source, "fit.json")
-        study.document.inputs.update(file_hashes(path, path.name))
+        return source if isinstance(source, Fit) else source.fit
+    fit = read_fit(source)
+    path = file_in(source, "fit.json")
+    study.document.inputs.update(file_hashes(path, path.name))
+    return fit
+
+
+def _fit_of(study: BaseStudy, fit: Fit, visits: Visits) -> Fit:
+    """The fit, once it is seen to be of this study, with the study's effects if it has none."""
     if missing := [name for name in study.estimate if name not in fit.values]:
         raise InputError(f"the fit has no value for {listed(missing)}; fit this study first")
     if foreign := [name for name in fit.estimates if name not in study.parameters]:
         raise InputError(f"the fit estimates {listed(foreign)}, so it is of another model")
-    require_same_formulas(study, fit, families=True)
     known = {name: value for name, value in study.values.items() if name not in fit.estimates}
     if changed := [name for name, value in known.items() if fit.known.get(name, value) != value]:
         warn(f"the fit's values of {listed(changed)} are used, which are not the study's.")

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -15,10 +16,11 @@ from ...models.io.sheets.observations import Observations
 from ...models.model import Visits
 from ...models.observation.families import Binomial
 from ...models.observation.random_effects import site_numbers
+from ...models.populations.regression import Regression
 from ...solvers.formulas.expression import evaluate
 from ...solvers.formulas.parser import parse
 from ...solvers.grid import Flags, Floats, Indices
-from ...solvers.runtime.errors import InputError, collected_warnings
+from ...solvers.runtime.errors import InputError, collected_warnings, located
 from ..kinds.common.observations import Data, observations_of
 from ..kinds.common.refinement import on_cells_of
 from ..kinds.common.removal import with_traps_set
@@ -27,6 +29,7 @@ from ..results.validation import MODEL, Skill, ValidationResult
 from ..studyfile.schema import FitTable, ValidateTable, model_time
 from .past_survey import careful_fit, rows_of
 from .running import opened
+from .species import fitted_by_species
 
 # By default this share of the times is held out, if the sites were visited often enough.
 _LATE_SHARE = 0.25
@@ -48,6 +51,8 @@ def hold_outs(study: BaseStudy, visits: Visits, table: ValidateTable) -> HoldOut
         raise InputError("expected either `split` or `blocks`")
     times = np.unique(visits.end)
     occasions = len(np.unique(visits.site + 1j * visits.end)) / len(np.unique(visits.site))
+    if isinstance(study.model, Regression) and study.model.has_levels_of_time:
+        occasions = 1  # it says nothing of a later time
     if table.blocks is None and (table.split is not None or occasions >= _FEWEST_VISITS):
         if table.split is None:
             split = float(times[-1 - int(np.ceil(_LATE_SHARE * len(times)))])
@@ -81,6 +86,7 @@ def _cut(xy: Floats, members: Indices, count: int) -> list[Indices]:
     return _cut(xy, first, half) + _cut(xy, rest, count - half)
 
 
+@fitted_by_species
 def validate_study(
     study: BaseStudy, observations: Data, changes: Mapping[str, object], workers: int | None = None
 ) -> ValidationResult:
@@ -96,6 +102,7 @@ def validate_study(
     with collected_warnings() as doubts:
         earlier = settings_of(study, FitTable, "fit").earlier
         seen, hashes = observations_of(study, observations, earlier)
+        study = study.kind.learnt(study, seen)
         # A trap whose counts are held out has still taken its catch.
         study = with_traps_set(study, seen.visits)
         with document.at("validate"):
@@ -103,7 +110,7 @@ def validate_study(
         with document.at("validate.regression"):
             terms = _terms(study, seen, table.regression)
         fits = [
-            careful_fit(study, rows_of(seen, ~held), f"the fit without part {number}", workers)
+            _fit_without(study, seen, held, f"the fit without part {number}", workers)
             for number, held in enumerate(parts.folds, 1)
         ]
         with document.at(""):
@@ -133,6 +140,19 @@ def validate_study(
         inputs={**document.inputs, **hashes},
         seconds={"total": time.perf_counter() - began},
     )
+
+
+def _fit_without(
+    study: BaseStudy, seen: Observations, held: Flags, label: str, workers: int | None
+) -> Fit:
+    """The fit to the rows that are not `held` out, which alone give a regression its knots."""
+    kept = rows_of(seen, ~held)
+    with located(label):
+        study = study.kind.learnt(study, kept)
+        if isinstance(model := study.model, Regression):
+            model.matrix(seen.visits, seen.rows.__getitem__ if seen.rows else None)
+    fit = careful_fit(study, kept, label, workers)
+    return replace(fit, bases=model.bases) if isinstance(model, Regression) else fit
 
 
 def _terms(
@@ -178,7 +198,8 @@ def _forecasts(
         columns.setdefault(name, np.full((len(scored), len(seen)), np.nan))[:, rows] = scored
 
     for held, fit in zip(parts.folds, fits, strict=True):
-        law = outlook_of(on_cells_of(study, fit).model, fit, seen.visits.take(held)).at_estimates
+        model = on_cells_of(study.kind.as_fitted(study, fit), fit).model
+        law = outlook_of(model, fit, seen.visits.take(held)).at_estimates
         values = seen.values[held]
         chances = law.below(values), law.at_most(values)
         keep(MODEL, held, Scored(law.mean, law.log_density(values), *chances))

@@ -25,6 +25,7 @@ from ...solvers.runtime.parallel import run_each
 from ..model import Model, Visits
 from ..observation.families import Gaussian
 from ..parameters import Parameter, Parameters, best_guess, latin_hypercube
+from ..populations.terms import penalties
 from .bounds import Bounds
 from .covariance import robust
 from .likelihood import Evaluation, Likelihood, tolerance_of
@@ -32,6 +33,7 @@ from .refinement import GridBias
 from .residuals import diagnose, scrutinised
 from .result import Fit
 from .search import Search, Sketch, can_be_guided, guide_at
+from .smoothing import smoothed
 from .surface import CLOSE, Surface, Surrogate
 
 _FARTHEST = 1e3  # Wald half-widths; a profile that has not fallen by then never will
@@ -241,15 +243,34 @@ def maximise(
     guide: Surrogate | bool = True,
     seed: int = 0,
     workers: int | None = None,
+    settle: bool = True,
 ) -> Fit:
     """`fit`, with its warnings only in the result. Unless `thorough`, it has no diagnostics.
 
     `scrutiny` is for a likelihood whose rows are real observations, each of a site and a date:
     the covariance then allows for what they share. No warning advises a `refused` table.
     `guide` says whether a surrogate may guide the search, or is one of the same visits and bounds.
+    Unless asked to `settle` it, the smoothness of any smooths stays as it is given.
     """
     if starts < 1:
         raise InputError(f"expected 1 or more starts; found {starts}")
+    if settle and penalties(likelihood.parameters).any():
+
+        def fit_with(parameters: Parameters, is_last: bool) -> Fit:
+            return maximise(
+                replace(likelihood, parameters=parameters),
+                bounds,
+                profile=profile and is_last,
+                thorough=thorough and is_last,
+                scrutiny=scrutiny and is_last,
+                refused=refused,
+                guide=False,
+                seed=seed,
+                workers=workers,
+                settle=False,
+            )
+
+        return smoothed(likelihood.parameters, fit_with)
     shared = guide if isinstance(guide, Surrogate) else None
     surface = (
         shared.surface.of_data(likelihood.observed) if shared else Surface.of(likelihood, bounds)

@@ -65,6 +65,12 @@ class Regression:
         return frozenset().union(*(parse(term.formula).names for term in self.terms))
 
     @property
+    def has_levels_of_time(self) -> bool:
+        return any(
+            term.form == "factor" and "t" in parse(term.formula).names for term in self.terms
+        )
+
+    @property
     def link(self) -> Link:
         family = self.observation.family
         return link_of(family.marginal if isinstance(family, RepeatFamily) else family)
@@ -86,9 +92,7 @@ class Regression:
 
     def visits(self, sites: Sites) -> Visits:
         """The planned visits to these sites."""
-        observation = self.observation
-        is_timed = len(observation.schedule)
-        return planned_visits(observation if is_timed else replace(observation, times=[0]), sites)
+        return planned_visits(self.observation, sites)
 
     def families(self, visits: Visits) -> list[tuple[Family, Indices]]:
         return [(observation.family, rows) for observation, rows in self._groups(visits)]

@@ -83,6 +83,18 @@ class Term:
         return cls(text.strip(), form, formula.strip(), _slug(formula), int(knots or KNOTS))
 
     @property
+    def inner(self) -> str:
+        """The formula as it was typed."""
+        return Term.of(self.text).formula
+
+    def timed(self, names: Sequence[str]) -> Self:
+        """The term with each of these `names` standing for the time."""
+        formula = self.formula
+        for name in names:
+            formula = re.sub(rf"(?<![\w.`]){name}(?![\w.`])", "t", formula)
+        return replace(self, formula=formula)
+
+    @property
     def label(self) -> str:
         """The term without the spaces that it was typed with."""
         return "".join(self.text.split())

@@ -18,6 +18,7 @@ from ....models.fitting.result import Fit
 from ....models.fitting.simulation import Independent, Inference
 from ....models.observation.links import own_names
 from ....models.observation.survey import SurveyModel
+from ....models.populations.regression import Regression
 from ....solvers.formulas.parser import parse
 from ....solvers.rank import Spectrum
 from ....solvers.runtime.errors import Cause, InputError, listed, warn
@@ -58,10 +59,12 @@ def inference_of(study: BaseStudy, key: str = "fit", **options: Any) -> Inferenc
     with study.document.at(f"{key}.bounds"):
         limits = bounds_of(study.parameters, options.get("bounds"), study.model)
     # A special case of the model hides its formulas, so the bounds that they set are settled here.
-    has_formulas = study.inference is None or isinstance(study.model, SurveyModel)
+    has_formulas = study.inference is None or isinstance(study.model, SurveyModel | Regression)
     if has_formulas and "bounds" in options and not isinstance(options["bounds"], str):
         options["bounds"] = limits
     inference: Any = study.inference or Independent(study.model, study.parameters)
+    stated = study.document.value(key, {})
+    options |= {name: value for name, value in study.kind.fitting.items() if name not in stated}
     taken = {each.name for each in fields(inference)}
     if options.get("profile") and "profile" not in taken and study.document.label(f"{key}.profile"):
         warn("`profile` is not used: this model's intervals are Wald's", Cause.IGNORED_INPUT)

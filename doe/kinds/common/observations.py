@@ -188,13 +188,14 @@ def read_sheet(study: BaseStudy, path: Input, future: bool = False) -> Observati
             name: "factor" if one.levels else "number" for name, one in each.covariates.items()
         }
         forms |= dict.fromkeys([NEAR, FAR, EXACT] if each.distance else [], "length")
+    table = read_table(path, expect=options.columns.values(), encoding=study.document.encoding)
     if isinstance(model := study.model, Regression):
         # The map alone knows its classes, whose names our own sheets repeat.
         classes = study.landscape.classes if study.landscape else ()
         levels = {term.formula for term in model.terms if term.form == "factor"}
         for name in sorted(model.names - {"t", "x", "y", "effort", *classes, *forms}):
-            forms[name] = "factor" if name in levels else "number"
-    table = read_table(path, expect=options.columns.values(), encoding=study.document.encoding)
+            is_text = table.has(name) and table.column(name).dtype == object
+            forms[name] = "factor" if is_text or name in levels else "number"
     reading = replace(reading, covariates=forms)
     seen = observations_in(table, study.candidates, study.landscape, reading)
     _require_years_planned(study, renamed(table, options.columns), seen)
