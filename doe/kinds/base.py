@@ -29,8 +29,9 @@ if TYPE_CHECKING:
     from ..results.fit import FitResult
     from ..results.plan import Plan
     from ..results.simulation import Simulation
-    from ..studyfile.schema import CheckTable
+    from ..studyfile.schema import CheckTable, PowerTable
     from .choice.base import Choice
+    from .common.monitoring import Monitoring
 
 
 # The default draws where each design's covariance must be worked out afresh under every one.
@@ -153,6 +154,12 @@ class Kind:
     def finish_plan(self, study: BaseStudy, plan: "Plan") -> "Plan":
         """The `plan` with what the kind has to add."""
         return plan
+
+    def monitoring(self, study: BaseStudy, table: "PowerTable", run: Run) -> "Monitoring":
+        """The programmes that `power` compares."""
+        from .common.monitoring import panel_monitoring
+
+        return panel_monitoring(study, table, run)
 
     def simulate(self, study: BaseStudy, visits: Visits, seed: int) -> "Simulation":
         """The field sheet of these `visits`, filled in at random."""

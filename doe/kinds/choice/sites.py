@@ -16,7 +16,7 @@ from ....solvers.grid import Indices
 from ....solvers.runtime.errors import Cause, InfeasibleError, InputError, warn
 from ...criteria.criterion import exact_score
 from ...criteria.information import Information
-from ...report.survey import Alternative, EffortCurve, Spare
+from ...report.survey import OWN, Alternative, EffortCurve, Spare
 from ...search.evaluation import replacements
 from ...search.optimize import Design
 from ...search.samples import regular_design
@@ -24,6 +24,7 @@ from ...search.sizes import precision_curve
 from ..common.designs import with_designs
 from ..common.information import information_of
 from ..common.prior import pilot_of
+from ..common.programme import as_programme, in_panels
 from ..common.removal import after_traps, competes
 from ..common.species import unweighted
 from ..study import BaseStudy, Run, require_question
@@ -206,6 +207,7 @@ def choice_of_sites(study: BaseStudy, given: Mapping[str, PathLike | Sites], run
     choosable = len(study.candidates)
     pilot = pilot_of(study)
     study, designs = with_designs(unweighted(study), given)
+    study = as_programme(study)
     require_question(study)
     timed = study.settings.visits is not None
     if timed and study.settings.criterion == "DT":
@@ -214,6 +216,7 @@ def choice_of_sites(study: BaseStudy, given: Mapping[str, PathLike | Sites], run
     travel = travel_of(study)
     constraints = constraints_of(study, travel, choosable or None)
     constraints, sample = with_sample(study, constraints, run) if choosable else (constraints, None)
+    study = in_panels(study, designs.get(OWN, constraints.fixed))
     criterion = criterion_of(study, run)
     kind = CriterionChoice
     if competes(study):

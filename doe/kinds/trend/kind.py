@@ -39,14 +39,22 @@ from ...results.plan_file import read_result
 from ...results.simulation import Simulation
 from ...studyfile.document import Document, file_hashes
 from ...studyfile.samplers import candidates_of, family_of, with_family_parameters
-from ...studyfile.schema import CandidatesTable, CheckTable, LandscapeTable, ObservationTable
+from ...studyfile.schema import (
+    CandidatesTable,
+    CheckTable,
+    LandscapeTable,
+    ObservationTable,
+    PowerTable,
+)
 from ...studyfile.setting import calendar_of, landscape_of, layer_of, parameters_of, sheet_options
 from ..base import SPECIAL_TABLES, Kind
 from ..choice.base import Choice
 from ..common.draws import draws_of
+from ..common.monitoring import Monitoring
 from ..common.prior import centred
 from ..study import BaseStudy, Informed, Run, SomeStudy, Trial
 from .choice import trend_choice
+from .power import trend_monitoring
 from .schedules import earlier_of, outlook_of, prospect_of
 from .study import (
     TREND_NAMES,
@@ -247,6 +255,9 @@ class TrendKind(Kind):
         prospect = prospect_of(trend, earlier_of(trend), run)
         information = prospect.information(prospect.groups)
         return Informed(information, information)
+
+    def monitoring(self, study: BaseStudy, table: PowerTable, run: Run) -> Monitoring:
+        return trend_monitoring(cast(BaseTrendStudy, study), table)
 
     def trial(self, study: BaseStudy, design: PathLike | Survey, table: CheckTable) -> Trial:
         return trend_trial(cast(BaseTrendStudy, study), design, super().trial(study, design, table))
