@@ -113,6 +113,9 @@ def preview(study: Path, out: Path) -> str:
 @click.option(
     "--prior", type=_FILE, multiple=True, metavar="FIT.json", help="An earlier fit to build on."
 )
+@click.option(
+    "--tour", type=click.IntRange(1), metavar="N", help="Plan this shorter tour of the report."
+)
 @cache_option
 @workers_option
 @scheduler_option
@@ -121,7 +124,14 @@ def design(study: Path, out: Path, prior: tuple[Path, ...], no_cache: bool, **wh
     """Choose the sites and route; write the field plan."""
     loaded = _load(study, out).after(*prior) if prior else _load(study, out)
     plan = loaded.design(cache=not no_cache, **where)
-    return _written(plan, out)
+    earlier = "".join(f" --prior {_typed(fit)}" for fit in prior)
+    command = f"fieldplan design {_typed(study)}{earlier} --tour {{tour}} --out {_beside(out)}"
+    return _written(replace(plan, tour_command=command), out)
+
+
+def _beside(out: Path) -> str:
+    """The folder for the plan of another tour."""
+    return _typed(out / "tour-{tour}")
 
 
 @main.command()
@@ -134,7 +144,9 @@ def design(study: Path, out: Path, prior: tuple[Path, ...], no_cache: bool, **wh
 @reported
 def evaluate(study: Path, sites: Path, out: Path, no_cache: bool, **where: Any) -> str:
     """Score your own SITES against the optimal design."""
-    return _written(_load(study, out).evaluate(sites, cache=not no_cache, **where), out)
+    plan = _load(study, out).evaluate(sites, cache=not no_cache, **where)
+    command = f"fieldplan evaluate {_typed(study)} tour-{{tour}}.csv --out {_beside(out)}"
+    return _written(replace(plan, tour_command=command), out)
 
 
 @main.command()
@@ -186,6 +198,18 @@ def predict(study: Path, fit: Path, places: Path | None, out: Path) -> str:
 def check(study: Path, design: Path, out: Path, no_cache: bool, **options: Any) -> str:
     """Test a design's promise by simulating and refitting."""
     return _written(_load(study, out).check(design, cache=not no_cache, **options), out)
+
+
+@main.command()
+@study_argument
+@out_option
+@click.option("--decline", type=float, metavar="SHARE", help="The fall to find: 0.3 is 30 %.")
+@workers_option
+@scheduler_option
+@reported
+def power(study: Path, out: Path, **options: Any) -> str:
+    """Find the cheapest programme that would notice a decline."""
+    return _written(_load(study, out).power(**options), out)
 
 
 @main.command()

@@ -36,6 +36,7 @@ if TYPE_CHECKING:
     from .results.freedom import FreedomResult
     from .results.identification import IdentifyResult
     from .results.plan import Plan
+    from .results.power import PowerResult
     from .results.prediction import PredictResult
     from .results.preview import PreviewResult
     from .results.simulation import Simulation
@@ -60,8 +61,8 @@ class Study(BaseStudy):
         The parameter values that `draws` asks for. Without that key, a design makes its own.
     known
         Information on the estimated parameters from earlier fits, of shape (p, p).
-    extra_variances
-        The variance beyond the model's that those fits have shown.
+    extra_variances, earlier_fits
+        The variance beyond the model's that those fits have shown, and the fits themselves.
     inference
         How to simulate and fit data that are not independent observations of the model's means.
     warnings, statements, extra
@@ -153,12 +154,19 @@ class Study(BaseStudy):
         return verbs.study_information(self, Run(cache, workers, scheduler))
 
     def design(
-        self, *, cache: bool = True, workers: int | None = None, scheduler: str | None = None
+        self,
+        *,
+        tour: int | None = None,
+        cache: bool = True,
+        workers: int | None = None,
+        scheduler: str | None = None,
     ) -> "Plan":
         """Choose the sites, route them, and compare them with other designs.
 
         Parameters
         ----------
+        tour
+            Plan this design of the Pareto front in place of the best one; 1 is the shortest.
         cache
             Whether sensitivities may come from the cache.
         workers
@@ -171,7 +179,7 @@ class Study(BaseStudy):
         Plan
             The design, with its precision, its tours and its rivals.
         """
-        return verbs.design_study(self, Run(cache, workers, scheduler))
+        return verbs.design_study(self, Run(cache, workers, scheduler), tour)
 
     def evaluate(
         self,
@@ -278,6 +286,37 @@ class Study(BaseStudy):
             an `[introduction]` it is an `ArrivalCheck`, of how many arrivals were caught.
         """
         return verbs.check_study(self, design, Run(cache, workers, scheduler), replicates, seed)
+
+    def power(
+        self,
+        *,
+        decline: float | None = None,
+        workers: int | None = None,
+        scheduler: str | None = None,
+    ) -> "PowerResult":
+        """Compare monitoring programmes by their cost and their power to find a decline.
+
+        Parameters
+        ----------
+        decline
+            The share that is lost from the first planned time to the last; by default that of
+            `[power]`.
+        workers
+            The number of cores to use; by default all.
+        scheduler
+            The address of a Dask scheduler whose workers do the simulating.
+
+        Returns
+        -------
+        PowerResult
+            The `options`, and the `best`: the cheapest that has the power wanted.
+
+        Raises
+        ------
+        InputError
+            If the study has one planned time, or neither a decline nor a budget.
+        """
+        return verbs.power_of_study(self, Run(workers=workers, scheduler=scheduler), decline)
 
     def backtest(
         self,

@@ -431,6 +431,8 @@ class ParticleKind(Kind):
         with study.document.at(""):
             if verb == "identify":
                 raise InputError(f"{_REFUSED['identify']}; for particles use `fit`")
+            if verb == "power":
+                raise InputError("`power` follows a population over the years, not one release")
         with study.document.at("design.criterion"):
             if study.settings.criterion == "DT":
                 raise InputError(_REFUSED["rival"])

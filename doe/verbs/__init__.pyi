@@ -7,6 +7,7 @@ from .fit import fit_study as fit_study
 from .freedom import freedom_of_study as freedom_of_study
 from .identify import identify_study as identify_study
 from .information import study_information as study_information
+from .power import power_of_study as power_of_study
 from .predict import predict_study as predict_study
 from .preview import preview_study as preview_study
 from .simulate import simulate_study as simulate_study

@@ -30,6 +30,7 @@ from ..results.arrival_check import ArrivalCheck, Trapping
 from ..results.check import CheckResult
 from ..studyfile.schema import CheckTable, FitTable
 from .running import opened
+from .species import by_species
 
 # A share is then known to within about 0.03.
 _ARRIVALS = 1000
@@ -115,6 +116,7 @@ def _caught(study: BaseStudy, setup: Setup, visits: Visits, count: int, seed: li
 _PROFILED = "The coverage is that of profile-likelihood intervals."
 
 
+@by_species
 def check_study(
     study: BaseStudy,
     design: PathLike | Survey,

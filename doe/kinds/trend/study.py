@@ -31,7 +31,7 @@ Day = Annotated[int, Field(ge=1, le=366)]
 _SHARED = {
     *("sites", "draws", "seed", "prior", "earlier", "starts", "compare", "pareto"),
     *("fixed", "excluded", "min_distance", "strata", "at_least", "at_most", "cost", "budget"),
-    *("base_camp", "max_tour", "crews", "refine"),
+    *("base_camp", "max_tour", "crews", "refine", "plot_cost", "programme"),
 }
 
 
@@ -64,7 +64,6 @@ class TrendSettings(Settings):
     """The `[design]` table, with the keys of a design for a trend."""
 
     pareto: bool = False  # among plots and years, a front takes far longer than the design
-    plot_cost: Formula = 0
     per_year: Annotated[int, up_to(100_000)] | None = None
     patterns: Annotated[list[Years], Field(min_length=1)] | None = None
     rotation: Annotated[int, up_to(1000, least=2)] = 2
