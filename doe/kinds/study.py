@@ -17,7 +17,7 @@ from ..studyfile.schema import Settings, SomeTable, TomlTable
 
 if TYPE_CHECKING:
     from ...models.arrivals.introduction import Introduction
-    from ...models.fitting.result import ExtraVariance
+    from ...models.fitting.result import ExtraVariance, Fit
     from ...models.fitting.simulation import Inference
     from ...models.observation.random_effects import RandomEffects
     from ..criteria.information import Information
@@ -68,6 +68,7 @@ class BaseStudy:
     draws: Sequence[Mapping[str, float]] = ()
     known: Floats | None = None
     extra_variances: Sequence["ExtraVariance"] = ()
+    earlier_fits: Sequence["Fit"] = ()
     inference: "Inference | None" = None
     document: Document
     warnings: Sequence[str] = ()

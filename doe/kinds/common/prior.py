@@ -228,6 +228,7 @@ def with_earlier_fits(study: SomeStudy, sources: Sequence[PathLike | Fit | FitRe
         ]
     for fit in fits.values():
         study = after_traps(study, fit.removals)
+    study = replace(study, earlier_fits=list(fits.values()))
     shown = _extra_variances(fits.values())
     return replace(study, parameters=parameters, draws=draws, known=known, extra_variances=shown)
 
