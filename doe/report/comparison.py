@@ -9,12 +9,10 @@ from markupsafe import Markup
 from numpy.typing import ArrayLike
 
 from ...solvers.grid import Floats
-from ...solvers.runtime.errors import InputError, listed
-from . import maps
+from ...solvers.runtime.errors import InputError
 from .drawing import MARKER_SIZE, Axis, Drawing, Series
-from .page import asset
 from .style import COLOURS, GREY, linear_ticks, log_ticks, number, percent, shortened, tag
-from .survey import OWN, Alternative, EffortCurve, Survey, travel_scale, travelled
+from .survey import OWN, Alternative, EffortCurve, Survey, travel_scale
 from .svg import Canvas, legend
 
 # The summary offers a design on the front if it keeps this much of the efficiency, for at most
@@ -159,35 +157,11 @@ def front_chart(
     x = Axis(lengths.min() - margin, lengths.max() + margin, title, fixed=False)
     ticks = {tick: percent(tick) for tick in linear_ticks(0, top, 7)}
     y = Axis(-0.03 * top, top, "efficiency", ticks=ticks, fixed=False)
-    return Drawing("Designs by tour length and efficiency", x, y, marks, (440, 370))
+    return Drawing("Designs by tour length and efficiency", x, y, marks, (390, 340))
 
 
-# Each point of the front brings a map, so their number is held to this many sites in all.
-MOST_SITES_DRAWN = 2000
-FEWEST_DESIGNS = 6
-MOST_DESIGNS = 100
-MAP_SIDE = 380
 PANEL_SIZE = (230, 190)  # In pixels, so that four ellipse charts fit across a printed page.
 MOST_PAIRS = 15  # All those of six parameters.
-MOST_SMALL_LABELS = 20  # As many as can be read on so small a map.
-
-
-def _members(design: Alternative) -> set[tuple[str, int]]:
-    return set(zip(design.sites.ids, design.replicates.tolist(), strict=True))
-
-
-def _button(x: float, y: float, text: str, is_chosen: bool) -> Markup:
-    look = {"fill": "none", "stroke": COLOURS[0], "stroke_width": 2}
-    return tag(
-        "g",
-        tag("title", text),
-        tag("circle", cx=x, cy=y, r=4, fill="transparent"),
-        tag("circle", cx=x, cy=y, r=10, class_="ring", **look),
-        class_="choice",
-        role="radio",
-        tabindex=0 if is_chosen else -1,
-        aria_checked=str(is_chosen).lower(),
-    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -273,61 +247,6 @@ class Comparison:
         """Where the plan's front chart shows those of the `designs` that have a place on it."""
         points = list(filter(None, map(spot, designs)))
         return finite_rows(points) * (travel_scale(self.survey)[0], 1)
-
-    def front_explorer(self) -> Markup:
-        """The figure with its script; empty if there is nothing to choose between."""
-        most = min(max(MOST_SITES_DRAWN // len(self.survey.sites), FEWEST_DESIGNS), MOST_DESIGNS)
-        front = self.thinned_front(most)
-        named = list(filter(spot, self.designs))
-        taken = [_members(design) for design in named]
-        options = [*named, *(design for design in front if _members(design) not in taken)]
-        options.sort(key=lambda design: spot(design) or ())
-        if len(options) < (2 if self.cloud is None else 1):
-            return Markup()
-        first = options.index(self.designs[0]) if self.designs[0] in options else len(options) - 1
-        texts = [self._description(design, design in named) for design in options]
-        drawing = self.tour_chart(front)
-        canvas = Canvas(drawing)
-        buttons = [
-            _button(x, y, texts[i], i == first)
-            for i, (x, y) in enumerate(canvas.pixels(self.spots(options)))
-        ]
-        chart = tag("div", canvas.svg(*buttons, role="radiogroup"), legend(drawing))
-        hint = "Click a point, or tab to the chart and use the arrow keys, to see it on the map."
-        return tag(
-            "figure",
-            tag("p", hint, class_="on-screen"),
-            tag("div", chart, self._maps(options, first), class_="panels two"),
-            tag("p", texts[first], id="chosen", aria_live="polite"),
-            id="front",
-        ) + tag("script", asset("front.js"))
-
-    def _description(self, design: Alternative, is_named: bool) -> str:
-        name = design.name if is_named else "a design on the front"
-        return (
-            f"{name[:1].upper()}{name[1:]}: efficiency {percent(design.efficiency)}, "
-            f"tour {travelled(self.survey, design.tour_length)}. "
-            f"Sites: {listed(design.sites.ids, 30)}."
-        )
-
-    def _maps(self, options: Sequence[Alternative], first: int) -> Markup:
-        """One ground, and over it a layer for each design; all but the `first` are hidden."""
-        ground = maps.ground(self.survey.landscape, side=MAP_SIDE)
-        description = "Map of the chosen design"
-        canvas = Canvas(maps.plan_map(self.survey, description, ground, MAP_SIDE, options))
-        layers = [
-            tag(
-                "g",
-                *map(
-                    canvas.mark,
-                    maps.design_marks(design, self.survey.base_camp, MOST_SMALL_LABELS),
-                ),
-                id=f"design-{i}",
-                display=None if i == first else "none",
-            )
-            for i, design in enumerate(options)
-        ]
-        return canvas.svg(*layers)
 
     def ellipse_panels(self) -> Markup:
         """The designs' confidence ellipses for each pair of parameters, under one legend."""

@@ -81,16 +81,32 @@ class Outlines(NamedTuple):
     halo: bool = False
 
 
+class Scale(NamedTuple):
+    """The colour bar of a `label`: its `colours` in order, and `ticks` evenly from end to end."""
+
+    label: str
+    colours: Sequence[str]
+    ticks: Sequence[str]
+
+    @property
+    def swatches(self) -> list[tuple[str, str]]:
+        """The name and the colour of each tick."""
+        places = np.linspace(0, len(self.colours) - 1, len(self.ticks)).round().astype(int)
+        names = [f"{self.label} {tick}".strip() for tick in self.ticks]
+        return [(name, self.colours[i]) for name, i in zip(names, places, strict=True)]
+
+
 class Picture(NamedTuple):
     """An image over `bounds`. Pixel value i has ``colours[i - 1]``, and 0 is clear.
 
-    `key` holds the names and colours for the legend.
+    `key` holds the names and colours of classes, and `scale` those of a quantity.
     """
 
     pixels: np.ndarray
     colours: Sequence[str]
     bounds: Bounds
     key: Sequence[tuple[str, str]] = ()
+    scale: Scale | None = None
 
 
 class Labels(NamedTuple):
@@ -125,7 +141,7 @@ class Drawing(NamedTuple):
     north
         Whether a map's top is known to be grid north.
     key
-        Further names and colours for the legend.
+        Further names and colours for the legend, or the scale by which marks are coloured.
     """
 
     description: str
@@ -135,10 +151,16 @@ class Drawing(NamedTuple):
     size: tuple[float, float] = (620, 330)
     map_unit: str | None = None
     north: bool = False
-    key: Sequence[tuple[str, str]] = ()
+    key: Sequence[tuple[str, str]] | Scale = ()
 
     @property
     def swatches(self) -> list[tuple[str, str]]:
-        """Every name and colour for the legend that belongs to no line or marker."""
-        pictures = [mark for mark in self.marks if isinstance(mark, Picture)]
-        return [*(entry for picture in pictures for entry in picture.key), *self.key]
+        """Every name and colour for the legend that belongs to no line, marker or scale."""
+        keys = [mark.key for mark in self.marks if isinstance(mark, Picture)]
+        return [pair for key in (*keys, self.key) if not isinstance(key, Scale) for pair in key]
+
+    @property
+    def scales(self) -> list[Scale]:
+        """The colour bars for the legend."""
+        scales = [mark.scale for mark in self.marks if isinstance(mark, Picture)]
+        return [scale for scale in (*scales, self.key) if isinstance(scale, Scale)]

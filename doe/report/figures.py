@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, Literal, cast
 
 import numpy as np
-from matplotlib import colors, patheffects
+from matplotlib import colors, image, patheffects
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import LineCollection
@@ -77,6 +77,31 @@ def as_png(figure: Figure, dpi: float = 150) -> bytes:
     return buffer.getvalue()
 
 
+def panels_of(figure: Figure, dpi: float = 150) -> list[tuple[bytes, float]]:
+    """The PNG and the width on a page of each panel, so that a phone can stack them.
+
+    Panels that share an axis, a legend, a title or a colour bar stay in one picture.
+    """
+    axes = [ax for ax in figure.axes if ax.get_visible()]
+    is_shared = any(
+        len(group.get_siblings(ax)) > 1 or ax.get_label() == "<colorbar>"
+        for ax in axes
+        for group in (ax.get_shared_x_axes(), ax.get_shared_y_axes())
+    )
+    if len(axes) < 2 or is_shared or figure.legends or figure.texts:
+        return [(as_png(figure, dpi), 100 * figure.get_figwidth())]
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="rgba", dpi=dpi)
+    pixels = np.frombuffer(buffer.getvalue(), np.uint8)
+    pixels = pixels.reshape(-1, int(figure.get_figwidth() * dpi), 4)[::-1]
+    panels = []
+    for box in filter(None, (ax.get_tightbbox() for ax in axes)):
+        left, bottom, right, top = (box.padded(2).extents * dpi / figure.dpi).clip(0).astype(int)
+        image.imsave(panel := io.BytesIO(), pixels[bottom:top, left:right][::-1].copy())
+        panels.append((panel.getvalue(), 100 * (right - left) / dpi))
+    return panels
+
+
 def save_figure(figure: Figure | Axes, path: PathLike, *, dpi: float = 150) -> Path:
     """Save a figure, whole or not at all.
 
@@ -125,9 +150,8 @@ def draw(
         _draw_mark(ax, mark)
     frame(ax, drawing)
     handles = ax.get_legend_handles_labels()[0]
-    handles += [
-        Patch(fc=colour, ec="0.6", label=literal(name)) for name, colour in drawing.swatches
-    ]
+    swatches = [*drawing.swatches, *(pair for scale in drawing.scales for pair in scale.swatches)]
+    handles += [Patch(fc=colour, ec="0.6", label=literal(name)) for name, colour in swatches]
     if handles and legend == "beside":
         ax.legend(handles=handles, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     elif handles and legend:

@@ -13,8 +13,9 @@ from ...models.space.landscape import Landscape
 from ...models.space.sites import Sites
 from ...solvers.grid import Floats
 from ...solvers.runtime.errors import InputError, did_you_mean
-from .drawing import Axis, Bounds, Drawing, Labels, Mark, Outlines, Picture, Series, Tips
+from .drawing import Axis, Bounds, Drawing, Labels, Mark, Outlines, Picture, Scale, Series, Tips
 from .page import asset
+from .sheets import lonlat
 from .style import (
     BACKGROUND_RAMP,
     CLASS_COLOURS,
@@ -26,13 +27,13 @@ from .style import (
     PLAIN_GROUND,
     number,
     printable,
-    shortened,
     tag,
 )
 from .survey import Alternative, Survey, Walk, earth_crs, map_unit
 from .svg import Canvas, legend
 
 SHADES = 24
+TICKS = 5
 MOST_KEYS = 24  # A longer legend would be larger than its map.
 MOST_CLASSES = 255  # A pixel is a byte, and 0 is clear.
 MOST_BINS = 300
@@ -103,7 +104,7 @@ def ground(
         legend.colours.get(code, CLASS_COLOURS[i % len(CLASS_COLOURS)])
         for i, code in enumerate(codes.tolist())
     ]
-    names = [legend.names.get(code, f"{layer} {code:g}") for code in codes.tolist()]
+    names = [legend.names.get(code, f"{layer} = {code:g}") for code in codes.tolist()]
     key = list(zip(names, colours, strict=True))
     is_readable = len(set(colours)) == len(colours) <= MOST_KEYS
     return [Picture(pixels.astype(np.uint8), colours, landscape.grid.bounds, key * is_readable)]
@@ -122,8 +123,8 @@ def shaded(
     low, high = ends or (np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None))
     colours = shades(ramp)
     pixels = shade_of((_thinned(values, side) - low) / ((high - low) or 1))
-    key = [(f"{label} {number(low)}", colours[0]), (f"{label} {number(high)}", colours[-1])]
-    return Picture(pixels, colours, landscape.grid.bounds, key)
+    scale = Scale(label, colours, [number(tick) for tick in np.linspace(low, high, TICKS)])
+    return Picture(pixels, colours, landscape.grid.bounds, scale=scale)
 
 
 def _thinned(cells: np.ndarray, side: int) -> np.ndarray:
@@ -232,6 +233,25 @@ def candidate_marks(candidates: Sites | None) -> list[Mark]:
     return site_marks(candidates, "candidate", GREY, 3.2, 0.7)
 
 
+def short_ids(ids: Sequence[str]) -> list[str]:
+    """Labels for a map. Long ids are cut, where they can be, to a piece that tells them apart.
+
+    >>> short_ids(["North ridge transect 1", "North ridge transect 2", "T3"])
+    ['…idge transect 1', '…idge transect 2', 'T3']
+    """
+    kept = LONGEST_ID - 1
+    half = kept // 2
+    for cut in (
+        lambda name: f"…{name[-kept:]}",
+        lambda name: f"{name[:kept]}…",
+        lambda name: f"{name[:half]}…{name[-half:]}",
+    ):
+        labels = [name if len(name) <= LONGEST_ID else cut(name) for name in ids]
+        if len(set(labels)) == len(labels):
+            return labels
+    return list(ids)
+
+
 def design_marks(design: Alternative | None, base_camp: Camp, most_labels: int) -> list[Mark]:
     """A design's routes, base camp and sites, and its ids if there are at most `most_labels`."""
     camp = []
@@ -256,8 +276,8 @@ def design_marks(design: Alternative | None, base_camp: Camp, most_labels: int) 
     marks += [*camp, *site_marks(design.sites, "site", INK, size, 3, halo=True)]
     if len(design.sites) <= most_labels:
         texts = [
-            shortened(name, LONGEST_ID) + (f" ×{count}" if count > 1 else "")
-            for name, count in zip(design.sites.ids, design.replicates, strict=True)
+            name + (f" ×{count}" if count > 1 else "")
+            for name, count in zip(short_ids(design.sites.ids), design.replicates, strict=True)
         ]
         marks.append(Labels(texts, *label_spots(design.sites)))
     return marks
@@ -310,13 +330,13 @@ def site_map(survey: Survey, design: Alternative, side: int = 560) -> Drawing:
 
 def shaded_sites(
     sites: Sites, values: Floats, label: Callable[[float], str]
-) -> tuple[list[Mark], list[tuple[str, str]]]:
+) -> tuple[list[Mark], Scale]:
     """Sites coloured by their `values`, from 0 or the least up, and a key with each `label`."""
     low = np.fmin.reduce(values, initial=0)
     span = (np.fmax.reduce(values, initial=low) - low) or 1.0
     shares = (values - low) / span
     palette = [_NO_VALUE, *shades(INFORMATION_RAMP)]
-    key = [(label(low + span * each), palette[shade_of(each)]) for each in np.linspace(0, 1, 5)]
+    key = Scale("", palette[1:], [label(low + span * each) for each in np.linspace(0, 1, TICKS)])
     if len(sites) > MOST_MARKS:
         return [binned(sites.xy, shares, INFORMATION_RAMP)], key
     levels = shade_of(shares)
@@ -364,7 +384,8 @@ def value_map(
     )
 
 
-SIDE = 560  # pixels
+SIDE = 470  # In pixels, so that the map and its key fit the first screen of a laptop.
+GRATICULE = 9  # Degrees under the pointer are interpolated between so many lines each way.
 # Each layer is a picture in the page, so there are limits to their number and their detail.
 MOST_LAYERS = 8
 GROUND_SIDE = 800
@@ -412,14 +433,27 @@ def zoomable_map(survey: Survey, caption: str) -> Markup:
         spots += _spots(canvas, others, survey, chosen=False) if len(others) else []
     return tag(
         "figure",
-        _controls(names, bool(candidates), bool(survey.tours)),
         canvas.svg(view),
-        tag("p", class_="pointed on-screen", aria_live="polite"),
         *keys,
+        tag("p", class_="pointed on-screen", aria_live="polite"),
+        tag("p", class_="place on-screen"),
+        _controls(names, bool(candidates), bool(survey.tours)),
         tag("figcaption", caption),
         id="map",
+        data_frame=json.dumps(_frame(survey, drawing), separators=(",", ":")),
         data_spots=printable(json.dumps(spots, ensure_ascii=False, separators=(",", ":"))),
     ) + tag("script", asset("map.js"))
+
+
+def _frame(survey: Survey, drawing: Drawing) -> dict[str, object]:
+    """The map's corners, and on Earth its longitudes and latitudes, by row from the top."""
+    x, y = drawing.x, drawing.y
+    lines = np.linspace(x.low, x.high, GRATICULE), np.linspace(y.high, y.low, GRATICULE)
+    degrees = lonlat(survey, np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, 2))
+    if degrees is not None:
+        degrees[:, 0] = np.unwrap(degrees[:, 0], period=360)
+        degrees = degrees.round(7).reshape(GRATICULE, GRATICULE, 2).tolist()
+    return {"bounds": [x.low, y.low, x.high, y.high], "degrees": degrees}
 
 
 def _design_mark(canvas: Canvas, mark: Mark) -> Markup:
@@ -433,13 +467,19 @@ def _design_mark(canvas: Canvas, mark: Mark) -> Markup:
 
 
 def _spots(canvas: Canvas, sites: Sites, survey: Survey, *, chosen: bool) -> list[list[object]]:
-    """For each site: its place on the canvas, its id, further facts, and whether it is chosen."""
+    """For each site: its place on the canvas, its id, facts, whether it is chosen, its lines."""
     habitats = habitats_at(sites, survey.landscape)
     spots = []
     for row, (x, y) in enumerate(canvas.pixels(sites.xy).round(2).tolist()):
         facts = [f"stop {row + 1}" if chosen else "not chosen"]
         facts += [f"{layer}: {labels[row]}" for layer, labels in habitats.items()]
-        spots.append([x, y, sites.ids[row], ", ".join(facts), int(chosen)])
+        shape = [] if sites.is_trap[row] else outlines(sites.shapes[row])
+        paths = [
+            piece.round(2).tolist()
+            for line in shape
+            for piece in canvas.visible(canvas.pixels(line))
+        ]
+        spots.append([x, y, sites.ids[row], ", ".join(facts), int(chosen), paths])
     return spots
 
 
@@ -449,11 +489,13 @@ def _controls(layers: list[str], has_candidates: bool, has_route: bool) -> Marku
         tag("button", text, type="button", aria_label=label, data_zoom=factor)
         for text, label, factor in zooms
     ]
+    search = '<input type="search" placeholder="{0}" aria-label="{0}" autocomplete="off">'
+    controls.append(Markup(search).format("Find a site"))
     if len(layers) > 1:
         options = [tag("option", name, value=k) for k, name in enumerate(layers)]
-        controls.append(tag("label", "Layer ", tag("select", *options)))
+        controls.append(tag("label", "Layer ", tag("select", *options, autocomplete="off")))
     for part, is_there in ("candidates", has_candidates), ("route", has_route):
-        box = Markup('<input type="checkbox" value="{}" checked>').format(part)
+        box = Markup('<input type="checkbox" value="{}" autocomplete="off" checked>').format(part)
         controls += [tag("label", box, part)] * is_there
     return tag("div", *controls, class_="controls on-screen", hidden="")
 

@@ -16,7 +16,7 @@ from ...models.io.files import PathLike
 from .drawing import Drawing
 from .folder import write_text
 from .style import data_address, number, printable, tag
-from .svg import Canvas, legend
+from .svg import at_both_widths, legend
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,20 +43,42 @@ class Grade(StrEnum):
 
 
 class Verdict(NamedTuple):
-    """The `finding` in one plain sentence, and the `advice` on what would improve it."""
+    """The `finding` in one plain sentence, and the `advice` on what would improve it.
+
+    A result puts its own `ruling` before them, such as "Go ahead".
+    """
 
     grade: Grade
     finding: str
     advice: str = ""
+    ruling: str = ""
+
+    def __str__(self) -> str:
+        return " ".join(
+            filter(None, [self.ruling and f"{self.ruling}.", self.finding, self.advice])
+        )
 
 
 SHORT_TABLE = 16  # A table of no more rows is kept on one printed page.
+FEWEST_LISTED = 3  # A page of fewer sections needs no list of contents.
 _FIGURE = re.compile(r"[±+-]?(\d[\d,.e+-]*( to -?\d\S*)?(\s[^\d]{1,12})?|inf)|–|not estimable|")
 
 
 def asset(name: str) -> Markup:
     """The text of one of our own style sheets, scripts or pages."""
     return Markup(Path(__file__).with_name("templates").joinpath(name).read_text("utf-8"))
+
+
+def prose(text: str) -> Markup:
+    """Text in which what stands between backticks is set as code.
+
+    >>> print(prose("Raise `sites` to > 6."))
+    Raise <code>sites</code> to &gt; 6.
+    """
+    if isinstance(text, Markup):
+        return text
+    pieces = re.split("`([^`]+)`", text)
+    return Markup().join(tag("code", piece) if i % 2 else piece for i, piece in enumerate(pieces))
 
 
 def cell(value: object) -> str:
@@ -90,7 +112,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]], caption: str 
 
     content = tag(
         "table",
-        tag("caption", caption) if caption else "",
+        tag("caption", prose(caption)) if caption else "",
         tag("thead", line("th", header, "col")),
         tag("tbody", *(line("td", row) for row in cells)),
     )
@@ -108,6 +130,8 @@ class Report:
         What was found, in plain words: one paragraph for each item.
     warnings
         Reasons to doubt it, shown straight after.
+    verdict
+        Whether it can be acted on, shown first and in the colour of its grade.
 
     >>> report = Report("Fit", summary=["r < 1"]).table(["name", "value"], [["r", 0.31416]])
     >>> "r &lt; 1" in report.html() and "0.3142" in report.html()
@@ -115,12 +139,25 @@ class Report:
     """
 
     def __init__(
-        self, title: str, *, summary: Iterable[str] = (), warnings: Iterable[str] = ()
+        self,
+        title: str,
+        *,
+        summary: Iterable[str] = (),
+        warnings: Iterable[str] = (),
+        verdict: Verdict | None = None,
     ) -> None:
         self.title = title
         self.summary = [summary] if isinstance(summary, str) else list(summary)
         self.warnings = [warnings] if isinstance(warnings, str) else list(dict.fromkeys(warnings))
+        self.verdict = verdict
+        self._lead = Markup()
+        self._headings: list[str] = []
         self._blocks: list[Markup] = []
+
+    def lead(self, figure: Markup) -> Self:
+        """Put a `figure` on the first screen, beside the summary."""
+        self._lead = figure
+        return self
 
     def add(self, block: Markup) -> Self:
         """Add HTML of your own.
@@ -135,15 +172,16 @@ class Report:
 
     def heading(self, text: str) -> Self:
         """Start a section."""
-        return self.add(tag("h2", text))
+        self._headings.append(text)
+        return self.add(tag("h2", text, id=f"section-{len(self._headings)}"))
 
     def text(self, text: str) -> Self:
         """Add a paragraph."""
-        return self.add(tag("p", text))
+        return self.add(tag("p", prose(text)))
 
     def items(self, items: Iterable[str]) -> Self:
         """Add a list."""
-        return self.add(tag("ul", *(tag("li", item) for item in items)))
+        return self.add(tag("ul", *(tag("li", prose(item)) for item in items)))
 
     def table(
         self, header: Sequence[str], rows: Iterable[Sequence[object]], caption: str = ""
@@ -168,17 +206,18 @@ class Report:
 
     def drawing(self, drawing: Drawing, caption: str = "") -> Self:
         """Add a chart or a map with its legend, without loading matplotlib."""
-        return self.add(captioned(Canvas(drawing).svg() + legend(drawing), caption))
+        return self.add(captioned(at_both_widths(drawing) + legend(drawing), caption))
 
     def figure(self, figure: "Figure | Axes", caption: str = "") -> Self:
         """Add a matplotlib figure as it looks now."""
-        from .figures import as_png, whole_figure
+        from .figures import panels_of, whole_figure
 
-        figure = whole_figure(figure)
-        image = Markup('<img src="{}" alt="{}" width="{:.0f}">').format(
-            data_address("png", as_png(figure)), caption or "Figure", 100 * figure.get_figwidth()
-        )
-        return self.add(captioned(image, caption))
+        image = Markup('<img src="{}" alt="{}" width="{:.0f}">')
+        images = [
+            image.format(data_address("png", content), caption or "Figure", width)
+            for content, width in panels_of(whole_figure(figure))
+        ]
+        return self.add(captioned(tag("div", *images, class_="images"), caption))
 
     def record(self, facts: Iterable[str], seed: int | None, inputs: Mapping[str, str]) -> Self:
         """Add the closing section, on how the result was made.
@@ -199,11 +238,11 @@ class Report:
 
     def html(self) -> str:
         """The whole page."""
-        paragraphs = [tag("p", text) for text in self.summary]
-        doubts = tag("ul", *(tag("li", text) for text in self.warnings))
+        doubts = tag("ul", *(tag("li", prose(text)) for text in self.warnings))
         blocks = [
-            tag("section", *paragraphs, id="summary", aria_label="Summary") if paragraphs else "",
+            self._first_screen(),
             tag("section", tag("h2", "Warnings"), doubts, id="warnings") if self.warnings else "",
+            self._contents(),
             *self._blocks,
         ]
         page = asset("page.html").format(
@@ -214,6 +253,24 @@ class Report:
         )
         return printable(page)
 
+    def _first_screen(self) -> Markup:
+        blocks = []
+        if (verdict := self.verdict) is not None:
+            ruling = tag("strong", f"{verdict.ruling}.") if verdict.ruling else Markup()
+            words = prose(f" {verdict.finding} {verdict.advice}".rstrip())
+            blocks.append(tag("p", ruling, words, id="verdict", class_=verdict.grade))
+        if paragraphs := [tag("p", prose(text)) for text in self.summary]:
+            blocks.append(tag("section", *paragraphs, id="summary", aria_label="Summary"))
+        words = Markup().join(blocks)
+        return tag("div", tag("div", words), self._lead, id="first") if self._lead else words
+
+    def _contents(self) -> Markup:
+        if len(self._headings) < FEWEST_LISTED:
+            return Markup()
+        links = [tag("a", text, href=f"#section-{n}") for n, text in enumerate(self._headings, 1)]
+        items = tag("ul", *(tag("li", link) for link in links))
+        return tag("nav", items, aria_label="Contents", class_="on-screen")
+
     def write(self, path: PathLike) -> Path:
         """Write the page, whole or not at all."""
         return write_text(path, self.html())
@@ -221,7 +278,7 @@ class Report:
 
 def captioned(content: Markup, caption: str) -> Markup:
     """A figure of this `content`."""
-    return tag("figure", content, tag("figcaption", caption))
+    return tag("figure", content, tag("figcaption", prose(caption)))
 
 
 TextTable = tuple[Sequence[str], Sequence[Sequence[str]]]
@@ -244,8 +301,8 @@ def notebook_html(
     *more: str,
 ) -> str:
     """The same with no script and no style sheet, and any `more` markup before the tables."""
-    parts = [tag("h3", title), *(tag("p", text) for text in summary)]
-    parts += [tag("p", tag("strong", "Warning: "), text) for text in warnings]
+    parts = [tag("h3", title), *(tag("p", prose(text)) for text in summary)]
+    parts += [tag("p", tag("strong", "Warning: "), prose(text)) for text in warnings]
     parts += [*more, *(table(*each) for each in tables)]
     # These classes stop a notebook from setting text between dollar signs as mathematics.
     return printable(tag("div", *parts, class_="tex2jax_ignore mathjax_ignore"))

@@ -23,6 +23,7 @@ from .style import COLOURS
 from .survey import Alternative, Walk
 
 GROUND_SIDE = 1200  # In pixels: more than a figure of the usual size shows at 150 dpi.
+DARKER_IS_MORE = "viridis_r"  # As in every other map of a report.
 LOG_RANGE = 1e6  # The widest ratio between the ends of a logarithmic scale, by default.
 
 
@@ -232,6 +233,8 @@ def residual_figure(fit: Fit, visits: Visits, landscape: Landscape | None) -> Fi
         ax.axhline(0, color="0.4", lw=1)
         ax.scatter(along, residuals, zorder=3, **_dots(len(residuals)))
         ax.set(xlabel=name, ylabel="residual")
+        ax.locator_params("x", nbins=4, integer=bool(np.ptp(along) > 3))
+        ax.ticklabel_format(axis="x", useOffset=False)
     if 0 < 100 * fitted.min() < fitted.max():
         axes[0, 1].set_xscale("log")
     # Scaled by the root of their number, the sites' sums are standard normal too.
@@ -242,7 +245,7 @@ def residual_figure(fit: Fit, visits: Visits, landscape: Landscape | None) -> Fi
     look = {"s": np.clip(6000 / len(sums), 3, 70), "edgecolors": "0.2", "lw": 0.6 * few}
     dots = ax.scatter(*visits.sites.xy.T, c=sums, cmap="RdBu_r", vmin=-4, vmax=4, **look)
     ax.locator_params(nbins=3)
-    figure.colorbar(dots, ax=ax, label="residual of each site")
+    figure.colorbar(dots, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label="residual of each site")
     return figure
 
 
@@ -250,14 +253,14 @@ def map_figure(fitted: FittedMap, landscape: Landscape) -> Figure:
     """A map beside its standard errors."""
     errors = fitted.standard_errors
     figure, axes = new_figure(1, 1 if errors is None else 2, size=(8.4, 3.8), squeeze=False)
-    look: dict = {}
+    look: dict = {"colours": DARKER_IS_MORE}
     if fitted.signed:
         reach = float(np.nanmax(abs(fitted.values), initial=0)) or 1.0
         look = {"colours": "RdBu", "limits": (-reach, reach)}
     plot_field(landscape, fitted.values, axes[0, 0], label=fitted.label, **look)
     axes[0, 0].set_title(literal(fitted.title))
     if errors is not None:
-        plot_field(landscape, errors, axes[0, 1], label=fitted.label, colours="magma")
+        plot_field(landscape, errors, axes[0, 1], label=fitted.label, colours=DARKER_IS_MORE)
         axes[0, 1].set_title("Standard error")
     for ax in axes.flat:
         ax.locator_params(nbins=3)
@@ -267,10 +270,10 @@ def map_figure(fitted: FittedMap, landscape: Landscape) -> Figure:
 def spread_figure(designs: Mapping[str, Replicates]) -> Figure:
     """For each parameter and design, where the estimates fell and where they were promised to."""
     truth = next(iter(designs.values())).promise.estimates
-    columns = min(3, len(truth))
+    columns = min(2, len(truth))
     rows = -(-len(truth) // columns)
-    size = (8.4, rows * (1.0 + 0.4 * len(designs)))
-    figure, axes = new_figure(rows, columns, size=size, squeeze=False, sharey=True)
+    size = (4.2 * columns, rows * (1.0 + 0.4 * len(designs)))
+    figure, axes = new_figure(rows, columns, size=size, squeeze=False)
     for ax in axes.flat[len(truth) :]:
         ax.set_visible(False)
     for ax, name in zip(axes.flat, truth, strict=False):

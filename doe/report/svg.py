@@ -11,7 +11,18 @@ from markupsafe import Markup
 from numpy.typing import ArrayLike
 
 from ...solvers.grid import Floats
-from .drawing import MARKER_SIZE, Axis, Drawing, Labels, Mark, Outlines, Picture, Series, Tips
+from .drawing import (
+    MARKER_SIZE,
+    Axis,
+    Drawing,
+    Labels,
+    Mark,
+    Outlines,
+    Picture,
+    Scale,
+    Series,
+    Tips,
+)
 from .style import GREY, INK, data_address, linear_ticks, log_ticks, number, shortened, tag
 from .survey import scale_for
 
@@ -142,6 +153,7 @@ def png(picture: Picture) -> str:
 NARROWEST_MAP = 240  # Room for the scale bar.
 SCALE_BAR_HEIGHT = 22
 SMALL_CHART = 420
+PHONE = 358  # The width of a page's text on a phone.
 UNSEEN_BEND = 0.4
 DIGIT_WIDTH = 6.5
 MOST_DIGITS = 15  # Those that a float holds.
@@ -189,6 +201,7 @@ class Canvas:
             aria_label=self.drawing.description,
             font_family="system-ui, sans-serif",
             font_size=12,
+            style=f"--width: {self.width:.0f}",
         )
 
     def mark(self, mark: Mark) -> Markup:
@@ -197,10 +210,10 @@ class Canvas:
             case Series():
                 points = self.pixels(mark.xy)
                 corners = np.column_stack([points[:, 0].repeat(2)[1:], points[:, 1].repeat(2)[:-1]])
-                paths = self._visible(corners if mark.steps else points) if mark.width else []
+                paths = self.visible(corners if mark.steps else points) if mark.width else []
                 return _series(mark, paths, points, mark.size)
             case Outlines():
-                paths = [piece for path in mark.paths for piece in self._visible(self.pixels(path))]
+                paths = [piece for path in mark.paths for piece in self.visible(self.pixels(path))]
                 return _outlines(mark, paths)
             case Picture():
                 return image(mark, self.pixels(mark.bounds))
@@ -213,7 +226,7 @@ class Canvas:
                 ]
                 return tag("g", *spots, fill="transparent")
 
-    def _visible(self, line: Floats) -> list[Floats]:
+    def visible(self, line: Floats) -> list[Floats]:
         """A map's line without bends that the eye would miss; a chart's line inside its frame."""
         is_map = self.drawing.map_unit is not None
         if len(line) <= (FEW_VERTICES if is_map else 1):
@@ -231,11 +244,13 @@ class Canvas:
         grid = []
         labels = []
         marks = ticks(across, self.most_ticks)
-        crowded = (DIGIT_WIDTH + 1) * sum(map(len, marks.values())) > right - left
-        for i, (value, words) in enumerate(marks.items()):
+        free_from = -math.inf
+        for value, words in sorted(marks.items()):
             x = self.pixels([value, up.low])[0, 0]
             grid.append([(x, top), (x, bottom)])
-            if not (crowded and i % 2):
+            reach = DIGIT_WIDTH * (len(words) + 1) / 2
+            if x - reach >= free_from:
+                free_from = x + reach
                 labels.append(text(words, x, bottom + 15, "middle"))
         for value, words in ticks(up, self.most_ticks).items():
             y = self.pixels([across.low, value])[0, 1]
@@ -251,7 +266,7 @@ class Canvas:
         return (
             lines(grid, "#e6e6e6", 1)
             + lines([border], "#999", 1)
-            + tag("g", *labels, fill=GREY, font_size=11)
+            + tag("g", *labels, fill=GREY, font_size="0.95em")
             + tag("g", *titles, fill=INK)
         )
 
@@ -265,6 +280,22 @@ class Canvas:
         bar += text(f"{number(factor * length)} {unit}", right + 6, y + 1, class_="scale")
         north = text("↑ grid north", self.width - 14, y + 1, "end", fill=GREY)
         return bar + north if self.drawing.north and self.width > NARROWEST_MAP + 40 else bar
+
+
+def at_both_widths(drawing: Drawing) -> Markup:
+    """A drawing as SVG. A wide chart is laid out again for phones, where its text would shrink."""
+    whole = Canvas(drawing).svg()
+    width, height = drawing.size
+    if drawing.map_unit is not None or width < SMALL_CHART:
+        return whole
+    narrow = Canvas(drawing._replace(size=(PHONE, height))).svg()
+    return tag("div", whole, class_="wide") + tag("div", narrow, class_="narrow")
+
+
+def _colour_bar(scale: Scale) -> Markup:
+    bar = tag("span", class_="bar", style=f"--colours: {','.join(scale.colours)}")
+    ticks = tag("span", *(tag("span", tick) for tick in scale.ticks), class_="ticks")
+    return tag("li", scale.label, bar, ticks, class_="ramp")
 
 
 def legend(drawing: Drawing) -> Markup:
@@ -285,7 +316,7 @@ def legend(drawing: Drawing) -> Markup:
         tag("li", tag("svg", sample, width=26, height=14, aria_hidden="true"), name)
         for name, sample in samples
     ]
-    return tag("ul", *items, class_="key")
+    return tag("ul", *items, *map(_colour_bar, drawing.scales), class_="key")
 
 
 def ticks(axis: Axis, most: int) -> Mapping[float, str]:
@@ -293,6 +324,8 @@ def ticks(axis: Axis, most: int) -> Mapping[float, str]:
     if axis.ticks is not None:
         return axis.ticks
     values = log_ticks(axis.low, axis.high) if axis.log else linear_ticks(axis.low, axis.high, most)
+    if values and all(tick % 1 == 0 and abs(tick) < 10_000 for tick in values):
+        return {tick: f"{tick:.0f}" for tick in values}  # They may be years.
     enough = (
         digits
         for digits in range(3, MOST_DIGITS)

@@ -10,7 +10,7 @@ from scipy import special
 from ...models.arrivals.outcome import SampledMean
 from ..report.folder import Layout
 from ..report.frames import frame_of
-from ..report.page import Report, TextTable
+from ..report.page import Grade, Report, TextTable, Verdict
 from ..report.style import percent
 from .base import Result
 from .detection import chance_text
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 
 _TAILS = (0.025, 0.975)
+_BEYOND_LUCK = 3.0  # standard errors
 
 
 class Trapping(NamedTuple):
@@ -98,6 +99,13 @@ class ArrivalCheck(Result):
         entries = self._entries()
         columns = {key: [e[key] for e in entries.values()] for key in entries["this design"]}
         return frame_of({"design": list(entries), **columns})
+
+    def verdict(self) -> Verdict:
+        """Whether the design caught as many as it promised."""
+        if self.design.surprise < -_BEYOND_LUCK:
+            advice = "Go by the share that was caught, and add traps if that is too low."
+            return Verdict(Grade.POOR, "The design caught fewer arrivals than it promises.", advice)
+        return Verdict(Grade.GOOD, "The design keeps its promise, if the model is right.")
 
     def sentences(self) -> list[str]:
         """The share that was caught, beside the promise."""

@@ -38,6 +38,7 @@ from ...models.io.files import PathLike
 from ...solvers.runtime.errors import InputError, cause_of, listed, warn
 from ..report.folder import FORMAT, Layout, Writer, staged
 from ..report.page import (
+    Grade,
     Report,
     TextTable,
     Verdict,
@@ -45,10 +46,11 @@ from ..report.page import (
     notebook_html,
     terminal_text,
 )
+from ..report.survey import Alternative
 
 
 class Topic(StrEnum):
-    """The questions with which the report of a plan opens."""
+    """The questions that the report of a plan answers."""
 
     ACTION = "What to do"
     YIELD = "What it will tell"
@@ -72,6 +74,10 @@ class Part:
     def headlines(self) -> Iterable[str]:
         """The few sentences that a plan leads with."""
         return self.sentences() if self.topic in (Topic.ACTION, Topic.YIELD) else ()
+
+    def promise_of(self, design: Alternative) -> str:
+        """What another design, such as a shorter tour, would achieve of this; a sentence."""
+        return ""
 
     def sentences(self) -> Iterable[str]:
         """Paragraphs for the summary, in the report, the terminal and the notebook."""
@@ -109,6 +115,7 @@ class Result(Part):
 
     _layout: ClassVar[Layout]
     _subject: ClassVar[str]
+    _rulings: ClassVar[Sequence[str]] = ("Good", "Take care", "Poor")
 
     title: str = ""
     statements: Sequence[str] = ()
@@ -125,6 +132,20 @@ class Result(Part):
         """What people call a parameter, with its name and, for a table, its `unit`."""
         text = f"{self.labels[name]} ({name})" if name in self.labels else name
         return f"{text}, {self.units[name]}" if unit and name in self.units else text
+
+    def overall_verdict(self) -> Verdict | None:
+        """The verdict that the page and the terminal lead with; None if there is none to give."""
+        if not (verdicts := list(filter(None, self._verdicts()))):
+            return None
+        grades = list(Grade)
+        verdict = max(verdicts, key=lambda each: grades.index(each.grade))
+        if verdict.grade == Grade.GOOD and self.warnings:
+            which = "warning" if len(self.warnings) == 1 else f"{len(self.warnings)} warnings"
+            verdict = Verdict(Grade.FAIR, verdict.finding, f"Read the {which} first.")
+        return verdict._replace(ruling=self._rulings[grades.index(verdict.grade)])
+
+    def _verdicts(self) -> list[Verdict | None]:
+        return [part.verdict() for part in (self, *self.parts)]
 
     def with_parts(self, *parts: Part | None) -> Self:
         """The same result with more to say.
@@ -144,9 +165,11 @@ class Result(Part):
         dict
             Every field but `files`.
         """
+        verdict = self.overall_verdict()
         document = {
             "format": FORMAT,
             **self.json_fields(),
+            "verdict": verdict and verdict._asdict(),
             "statements": self._remarks(),
             "warnings": self.warnings,
             "warning_causes": [cause_of(warning) for warning in self.warnings],
@@ -189,7 +212,7 @@ class Result(Part):
         return [*self.sentences(), *self._remarks()]
 
     def _opening(self) -> list[str]:
-        """The paragraphs with which the report opens."""
+        """The paragraphs under the verdict, on the first screen and in the terminal."""
         return self._summary()
 
     def _sources(self) -> Mapping[str, str]:
@@ -208,7 +231,12 @@ class Result(Part):
         """Say what the files are for; `names` maps the usual names to those that they got."""
 
     def _report(self, names: Mapping[str, str]) -> Report:
-        report = Report(self._heading(), summary=self._opening(), warnings=self.warnings)
+        report = Report(
+            self._heading(),
+            summary=self._opening(),
+            warnings=self.warnings,
+            verdict=self.overall_verdict(),
+        )
         for part in (self, *self.parts):
             part.add_sections(report)
         self._list_files(report, names)
@@ -217,11 +245,17 @@ class Result(Part):
     def _tables(self) -> list[TextTable]:
         return [table for part in (self, *self.parts) for table in part.summary_tables()]
 
+    def _ruled(self, paragraphs: Sequence[str]) -> list[str]:
+        verdict = self.overall_verdict()
+        return [*([str(verdict)] if verdict else []), *paragraphs]
+
     def __str__(self) -> str:
-        return terminal_text(self._heading(), self._summary(), self._tables(), self.warnings)
+        opening = self._ruled(self._opening())
+        return terminal_text(self._heading(), opening, self._tables(), self.warnings)
 
     def _repr_html_(self) -> str:
-        return notebook_html(self._heading(), self._summary(), self._tables(), self.warnings)
+        summary = self._ruled(self._summary())
+        return notebook_html(self._heading(), summary, self._tables(), self.warnings)
 
 
 def with_fields(

@@ -10,7 +10,7 @@ from ...models.fitting.simulation import Replicates
 from ...solvers.runtime.errors import Cause, Caveat, InputError, did_you_mean
 from ..report.folder import Layout
 from ..report.frames import frame_of
-from ..report.page import Report, TextTable
+from ..report.page import Grade, Report, TextTable, Verdict
 from ..report.style import counted, joined, number, percent
 from .base import Result
 
@@ -40,6 +40,7 @@ SPREAD_THAT_MATTERS = 0.15
 SPREAD_ERRORS = 2.5
 BIAS_THAT_MATTERS = 0.25
 BIAS_ERRORS = 3
+_POOR_COVERAGE = 0.925
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -93,9 +94,27 @@ class CheckResult(Result):
         gap = self.design.log_generalised_variance - self.rivals[rival].log_generalised_variance
         return math.inf if gap > LARGEST_EXPONENT else math.exp(gap)
 
+    def verdict(self) -> Verdict:
+        """Whether the design's intervals hold, and its errors are as promised."""
+        fits = self.design
+        if len(fits) < FEWEST_FITS:
+            finding = "So few simulated surveys say little."
+            return Verdict(Grade.FAIR, finding, "Ask for some hundreds, with `--replicates`.")
+        advice = "Add sites, visits or effort, or take a weak parameter as known; then check again."
+        least = _POOR_COVERAGE - SPREAD_ERRORS * math.sqrt(0.95 * 0.05 / len(fits))
+        if missed := [name for name, share in fits.coverage.items() if not share >= least]:
+            finding = f"The intervals of {joined(missed)} miss the truth too often."
+            return Verdict(Grade.POOR, finding, advice)
+        if len(fits) - fits.failed < FEWEST_FITS:
+            return Verdict(Grade.FAIR, "Too few fits worked to judge the design.", advice)
+        if doubted := list(dict.fromkeys([*_off_promise(fits), *_biased(fits)])):
+            finding = f"The estimates of {joined(doubted)} did not fall as promised."
+            return Verdict(Grade.FAIR, finding, advice)
+        return Verdict(Grade.GOOD, "The design keeps its promise, if the model is right.")
+
     def sentences(self) -> list[str]:
         """Whether the promise was kept, and how the rivals did."""
-        summary = [" ".join(_verdict(self.design))]
+        summary = [" ".join(_findings(self.design))]
         ratios = {name: self.generalised_variance_ratio(name) for name in self.rivals}
         sizes = [
             f"{number(ratio ** (-0.5 / len(self.rivals[name].promise.estimates)))} ({name})"
@@ -110,7 +129,7 @@ class CheckResult(Result):
 
     def summary_tables(self) -> list[TextTable]:
         """The design's promise and outcome, and its power if that was asked for."""
-        return [_table(self.design), *([self._power()] if self.design.power else [])]
+        return [self._table(self.design), *([self._power()] if self.design.power else [])]
 
     def json_fields(self) -> dict[str, Any]:
         """The fields of check.json that only a check has."""
@@ -134,7 +153,7 @@ class CheckResult(Result):
         report.heading("Promise and outcome").figure(self.plot(), caption)
         for name, fits in self._designs.items():
             ends = f"{fits.failed} failed, {fits.on_bound} on a bound"
-            report.table(*_table(fits), f"{name}: {counted(len(fits), 'fit')}, {ends}.")
+            report.table(*self._table(fits), f"{name}: {counted(len(fits), 'fit')}, {ends}.")
         if self.design.power:
             caption = "The chance of telling each effect from zero, at the 5\xa0% level."
             report.heading("Power").table(*self._power(), caption)
@@ -192,6 +211,19 @@ class CheckResult(Result):
         ]
         return ["effect", "design", "size", "promised", "found"], sorted(rows, key=lambda r: r[0])
 
+    def _table(self, fits: Replicates) -> TextTable:
+        columns = fits.promise.standard_errors, fits.spread, fits.bias
+        rows = [
+            [
+                self.label_of(name, unit=True),
+                number(value, 4),
+                *(number(c[name]) for c in columns),
+                percent(fits.coverage[name]),
+            ]
+            for name, value in fits.promise.estimates.items()
+        ]
+        return ["parameter", "truth", "promised error", "spread", "bias", "coverage"], rows
+
     def __repr__(self) -> str:
         return f"<CheckResult: {self.design!r}, {counted(len(self.rivals), 'rival')}>"
 
@@ -212,16 +244,7 @@ def _fields(fits: Replicates) -> dict[str, Any]:
     }
 
 
-def _table(fits: Replicates) -> TextTable:
-    columns = fits.promise.standard_errors, fits.spread, fits.bias
-    rows = [
-        [name, number(value, 4), *(number(c[name]) for c in columns), percent(fits.coverage[name])]
-        for name, value in fits.promise.estimates.items()
-    ]
-    return ["parameter", "truth", "promised error", "spread", "bias", "coverage"], rows
-
-
-def _verdict(fits: Replicates) -> Iterator[str]:
+def _findings(fits: Replicates) -> Iterator[str]:
     """Departures from the promise that are too large for the luck of so many replicates."""
     count = len(fits)
     promised = fits.promise.standard_errors
@@ -243,16 +266,23 @@ def _verdict(fits: Replicates) -> Iterator[str]:
     if worked < FEWEST_FITS:
         yield "Too few fits worked to judge the spread of the estimates."
         return
-    slack = max(SPREAD_THAT_MATTERS, SPREAD_ERRORS / math.sqrt(2 * worked))
-    off = [
-        f"{name} ({percent(spread[name] / error)} of it)"
-        for name, error in promised.items()
-        if not abs(spread[name] / error - 1) <= slack
-    ]
-    if off:
+    if off := [f"{k} ({percent(spread[k] / promised[k])} of it)" for k in _off_promise(fits)]:
         yield f"The spread differs from the promised standard error for {joined(off)}."
     else:
-        yield f"Every spread is within {percent(slack)} of the promised standard error."
-    least = max(BIAS_THAT_MATTERS, BIAS_ERRORS / math.sqrt(worked))
-    if biased := [name for name, bias in fits.bias.items() if abs(bias) > least * spread[name]]:
+        yield f"Every spread is within {percent(_slack(fits))} of the promised standard error."
+    if biased := _biased(fits):
         yield f"The estimates of {joined(biased)} are biased."
+
+
+def _slack(fits: Replicates) -> float:
+    return max(SPREAD_THAT_MATTERS, SPREAD_ERRORS / math.sqrt(2 * (len(fits) - fits.failed)))
+
+
+def _off_promise(fits: Replicates) -> list[str]:
+    promised = fits.promise.standard_errors
+    return [k for k in promised if not abs(fits.spread[k] / promised[k] - 1) <= _slack(fits)]
+
+
+def _biased(fits: Replicates) -> list[str]:
+    least = max(BIAS_THAT_MATTERS, BIAS_ERRORS / math.sqrt(len(fits) - fits.failed))
+    return [name for name, bias in fits.bias.items() if abs(bias) > least * fits.spread[name]]

@@ -18,13 +18,16 @@ from ...solvers.grid import Floats
 from ..report.drawing import Axis, Drawing, Series
 from ..report.folder import Writer
 from ..report.maps import site_marks, value_map
-from ..report.page import Report, TextTable
-from ..report.style import COLOURS, counted, joined, linear_ticks, number, percent
-from ..report.survey import area_text, time_unit
+from ..report.page import Grade, Report, TextTable, Verdict
+from ..report.style import COLOURS, counted, joined, linear_ticks, number, percent, with_unit
+from ..report.survey import Alternative, area_text, time_unit
 from .base import Part, Topic
 from .plan import Plan
 
 _Z95 = 1.96
+# Unless the study asks for a chance, the first is a good one and below the second it is poor.
+_GOOD_CHANCE = 0.8
+_POOR_CHANCE = 0.5
 _TITLES = {"detection-time": "mean delay", "detection-area": "mean area at detection"}
 
 
@@ -96,16 +99,35 @@ class Detection(Part):
 
     def _delay(self, outcome: Outcome) -> str:
         delay = outcome.delay
-        return f"{number(delay.value)} {time_unit(self.plan)}".strip() if delay else "–"
+        return with_unit(delay.value, time_unit(self.plan)) if delay else "–"
 
-    def sentences(self) -> list[str]:
-        """The chance of a catch, how soon it comes, and what a wanted chance takes."""
+    def verdict(self) -> Verdict:
+        """Whether the chance of a catch is what the study asks for, or else a fair one."""
+        chance = self._own.chance
+        aim = self.wanted or _GOOD_CHANCE
+        finding = f"These traps would catch {percent(chance.value)} of arrivals"
+        if chance.value + _Z95 * chance.error >= aim:
+            return Verdict(Grade.GOOD, f"{finding}.")
+        grade = Grade.POOR if self.wanted or chance.value < _POOR_CHANCE else Grade.FAIR
+        if self.wanted:
+            return Verdict(grade, f"{finding}, which is less than you ask.", self._need())
+        advice = "Add traps or run them for longer."
+        if self.plan.criterion == "detection":
+            advice += f" `chance = {aim}` in [design] finds how many would catch {percent(aim)}."
+        return Verdict(grade, f"{finding}, and miss the rest.", advice)
+
+    def _need(self) -> str:
+        if self.needed is None:
+            return f"No design that was tried has a chance of {percent(self.wanted)}."
+        need = f"takes {counted(int(self.needed), 'trap')}"
+        need = f"costs {number(self.needed, 4)}" if self.has_costs else need
+        return f"A chance of {percent(self.wanted)} {need}."
+
+    def headlines(self) -> list[str]:
+        """The chance of a catch, and how soon it comes."""
         own = self._own
         subject = "the pest arrives" if self.foci == 1 else f"it arrives in {self.foci} places"
         text = f"If {subject}, the chance of at least one catch is {chance_text(own.chance)}."
-        others = [f"{percent(o.chance.value)} ({name})" for name, o in self.outcomes.items()][1:]
-        if others:
-            text += f" As many traps placed otherwise have {joined(others)}."
         if own.delay:
             last = self.rounds[-1]
             when = self.plan.calendar.text(last) if self.plan.calendar else f"time {last:.6g}"
@@ -114,15 +136,30 @@ class Detection(Part):
                 f" It is found {self._delay(own)} after it arrives, on average{area}; one that the "
                 f"traps miss counts as found at {when}."
             )
-        if self.wanted and self.needed is None:
-            text += f" No design that was tried has a chance of {percent(self.wanted)}."
-        elif self.wanted and self.needed is not None:
-            need = f"costs {number(self.needed, 4)}"
-            need = need if self.has_costs else f"takes {counted(int(self.needed), 'trap')}"
-            text += f" A chance of {percent(self.wanted)} {need}."
-        if self.judged_on:
-            text += f" These figures are from {self.judged_on:,} fresh random arrivals."
         return [text]
+
+    def promise_of(self, design: Alternative) -> str:
+        """A design's chance of a catch, or whichever loss the study is to lessen."""
+        own = self._own
+        if not (share := design.efficiency):
+            return ""
+        if self.plan.criterion == "detection-time" and own.delay:
+            delay = with_unit(own.delay.value / share, time_unit(self.plan))
+            return f"An arrival is found after {delay}, on average."
+        if self.plan.criterion == "detection-area" and own.area:
+            area = area_text(self.plan, own.area.value / share)
+            return f"An arrival is found with {area} infested, on average."
+        return f"The chance of at least one catch is {percent(share * own.chance.value)}."
+
+    def sentences(self) -> list[str]:
+        """The same, then the chances of other designs and what a wanted chance takes."""
+        others = [f"{percent(o.chance.value)} ({name})" for name, o in self.outcomes.items()][1:]
+        more = [f"As many traps placed otherwise have {joined(others)}."] if others else []
+        if self.wanted:
+            more.append(self._need())
+        if self.judged_on:
+            more.append(f"These figures are from {self.judged_on:,} fresh random arrivals.")
+        return [*self.headlines(), *more]
 
     def summary_tables(self) -> list[TextTable]:
         """Each design's chance of a catch, and its delay and area where they are known."""
@@ -312,6 +349,14 @@ class Extent(Part):
             "area": area,
             "area_interval": [low, high],
         }
+
+    def verdict(self) -> Verdict:
+        """Whether the finds tell the infested area to within a factor of two each way."""
+        low, high = self._figures()["area_interval"]
+        if high <= 4 * low:
+            return Verdict(Grade.GOOD, "The finds give a fair idea of how far the pest has spread.")
+        advice = "Set these traps, then run `fieldplan delimit` again with all the rounds."
+        return Verdict(Grade.FAIR, "How far the pest has spread is still very unsure.", advice)
 
     def sentences(self) -> list[str]:
         """The likely source and extent."""

@@ -14,7 +14,7 @@ from ..report.drawing import Drawing
 from ..report.folder import Layout, Writer
 from ..report.frames import frame_of
 from ..report.maps import map_of, site_marks
-from ..report.page import Report, TextTable
+from ..report.page import Grade, Report, TextTable, Verdict
 from ..report.style import INFORMATION_RAMP, INK, counted, number, percent
 from .base import Result
 from .detection import raster_writer
@@ -25,6 +25,9 @@ if TYPE_CHECKING:
 
 
 _MAP_SIDE = 480
+# Freedom is customarily declared at the first chance; below the second it is far off.
+_CUSTOMARY = 0.95
+_UNSURE = 0.8
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -105,6 +108,15 @@ class FreedomResult(Result):
         from ..report.figures import draw
 
         return draw(self._map(), ax, "beside")
+
+    def verdict(self) -> Verdict:
+        """Whether the chance of absence reaches the customary 95 %."""
+        level = f"the customary {percent(_CUSTOMARY)}"
+        if self.chance_absent >= _CUSTOMARY:
+            return Verdict(Grade.GOOD, f"The chance that the pest is absent reaches {level}.")
+        grade = Grade.FAIR if self.chance_absent >= _UNSURE else Grade.POOR
+        advice = "Trap for another season, with more traps where the map is darkest."
+        return Verdict(grade, f"The chance that the pest is absent is short of {level}.", advice)
 
     def sentences(self) -> list[str]:
         """The chance of absence, and what it is the absence of."""

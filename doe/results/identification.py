@@ -15,6 +15,7 @@ from ...models.identification.surveys import Scheduling, SurveyFit, Surveys
 from ...solvers.grid import Floats
 from ...solvers.runtime.errors import InputError, SolverError
 from ..report.maps import FittedMap
+from ..report.style import counted
 from .fit import FitResult
 
 if TYPE_CHECKING:
@@ -99,9 +100,9 @@ def _statements(outcome: SurveyFit, scores: Scores) -> list[str]:
     rough = outcome.identification
     left = f", leaving the first {rough.skipped} out of the misfit" if rough.skipped else ""
     lines = [
-        f"The reduced model has {rough.reduced.modes} mode(s) of {len(outcome.maps.times)} kriged "
-        f"maps{left}. FIT to the observations (100 is exact, 0 no better than their mean): "
-        f"{_listing(scores['in_sample'])}."
+        f"The reduced model has {counted(rough.reduced.modes, 'mode')} of "
+        f"{len(outcome.maps.times)} kriged maps{left}. FIT to the observations (100 is exact, 0 no "
+        f"better than their mean): {_listing(scores['in_sample'])}."
     ]
     if "held_out" in scores:
         lines.append(f"FIT to the surveys held out: {_listing(scores['held_out'])}.")
@@ -148,7 +149,7 @@ def _section(
 def _figure(outcome: SurveyFit, surveys: Surveys, trends: Mapping[str, Floats]) -> Any:
     from ..report.figures import new_figure
 
-    figure, (left, middle, right) = new_figure(1, 3, size=(9.5, 3))
+    figure, (left, middle, right) = new_figure(1, 3, size=(10.5, 3.2))
     styles = {"kriged": "o", "reduced": "-", "logistic": "--"}
     for name, trend in trends.items():
         left.plot(

@@ -1,7 +1,6 @@
 """The `Plan`: where and when to survey, what that will tell, and how it says so."""
 
-import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal
@@ -12,26 +11,25 @@ from markupsafe import Markup
 from ...models.io.crs import crs_name
 from ...models.io.writing import write_table
 from ...solvers.grid import Floats
-from ...solvers.runtime.errors import InputError, listed
+from ...solvers.runtime.errors import Cause, InputError, has_cause, listed
 from ..report import comparison, exports, sheets
-from ..report.comparison import MOST_PAIRS, Comparison
+from ..report.comparison import Comparison
 from ..report.drawing import Drawing
 from ..report.exports import write_geopackage
 from ..report.folder import FIELD_SHEET, Layout, Writer, write_text
 from ..report.frames import frame_of, shapes_frame
+from ..report.front import FrontExplorer, coordinates_first
 from ..report.maps import MOST_MARKS, information_map, site_map, zoomable_map
-from ..report.page import Grade, Report, TextTable, Verdict, captioned, notebook_html
-from ..report.sheets import field_sheet, printable_sheet, site_table, when_to_go, where_to_go
+from ..report.page import Grade, Report, TextTable, Verdict, notebook_html, prose
+from ..report.sheets import field_sheet, printable_sheet, when_to_go, where_to_go
 from ..report.style import (
     counted,
     data_address,
-    joined,
     number,
     percent,
     printable,
     tag,
     taken_as_known,
-    times,
 )
 from ..report.survey import (
     OWN,
@@ -42,16 +40,23 @@ from ..report.survey import (
     earth_crs,
     map_unit,
     time_unit,
-    travelled,
 )
 from ..report.svg import Canvas
-from .base import Result, Topic, with_fields
+from .base import Part, Result, Topic, with_fields
 from .plan_file import DesignEntry, PlanFile, VisitEntry
+from .precision import Precision, margin_of, precision_verdict  # noqa: F401
+from .rivals import Rivals
 
 if TYPE_CHECKING:
     from geopandas import GeoDataFrame
     from matplotlib.axes import Axes
     from pandas import DataFrame
+
+_TEACHES_LITTLE = Verdict(
+    Grade.POOR,
+    "For some parameters, this survey would tell less than your ranges say already.",
+    "Add sites or visits, or take those as known.",
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -68,6 +73,8 @@ class Plan(Survey, Result):
         One row for each line of the field sheet, so with a row for each replicate.
     parameters, known
         The values of the parameters to estimate, and of those taken as known.
+    interest, labels, units
+        The parameters that the study asks about, by default all; and what people call each.
     criterion, criterion_value, draws
         What was optimised, and over how many draws from the prior (0 for a local design).
     covariance, averaged
@@ -92,6 +99,8 @@ class Plan(Survey, Result):
         Whether any site is not a candidate of the study, so that the field sheet needs its shape.
     statements, extra
         Further sentences for the summary, and further fields for result.json.
+    species
+        If there are several, their names. Each has its own rows in the field sheet.
     sheet_columns
         Further blank columns for the field sheet.
     calendar, length_unit, time_unit, travel_unit
@@ -112,12 +121,15 @@ class Plan(Survey, Result):
     """
 
     _layout = Layout("result", True, optional=("replacements.csv", "route.geojson", "sites.gpx"))
+    _rulings = ("Go ahead", "Go ahead with care", "Do not go ahead yet")
 
     criterion: str
     criterion_value: float
     draws: int = 0
     parameters: Mapping[str, float]
     known: Mapping[str, float] = field(default_factory=dict)
+    interest: Sequence[str] = ()
+    species: Sequence[str] = ()
     covariance: Floats | None = None
     averaged: bool = False
     small_sample_errors: Mapping[str, float] = field(default_factory=dict)
@@ -185,13 +197,63 @@ class Plan(Survey, Result):
     def __repr__(self) -> str:
         return f"<Plan: {self.criterion} criterion, sites {listed(self.sites.ids)}>"
 
-    def sentences(self) -> list[str]:
-        """What to do, what precision to expect, and how good the design is: a paragraph each."""
-        return _summary(self)
+    @cached_property
+    def _precision(self) -> Precision:
+        return Precision(
+            comparison=self._comparison,
+            errors=self.standard_errors,
+            simulated=list(self.small_sample_errors),
+            averaged=self.averaged,
+            interest=[name for name in self.parameters if name in self.interest]
+            or list(self.parameters),
+            names={name: self.label_of(name) for name in self.parameters},
+            units=self.units,
+        )
 
-    def summary_tables(self) -> list[TextTable]:
-        """The table of standard errors, if there are any."""
-        return [] if self.covariance is None else [_precision_table(self, rivals=False)]
+    @cached_property
+    def _rivals(self) -> Rivals:
+        call = "design(tour={tour})" if self.optimum is None else 'evaluate("tour-{tour}.csv")'
+        command = self.tour_command or f'study.{call}.write("tour-{{tour}}")'
+        return Rivals(
+            comparison=self._comparison,
+            explorer=FrontExplorer(self._comparison, self.promise_of, command),
+            criterion=self.criterion,
+            optimum=self.optimum,
+            efficiency_bound=self.efficiency_bound,
+            proven_optimal=self.proven_optimal,
+            effort_curve=self.effort_curve,
+        )
+
+    @property
+    def _answers(self) -> list[Part]:
+        """What tells the precision of the thing that the study asks about."""
+        own = [part for part in self.parts if part.topic == Topic.YIELD]
+        own.sort(key=lambda part: part.verdict() is None)
+        return own if any(part.verdict() for part in own) else [self._precision, *own]
+
+    def _verdicts(self) -> list[Verdict | None]:
+        verdicts = [part.verdict() for part in (*self._answers, *self.parts, self._rivals)]
+        if self._precision in self._answers and has_cause(self.warnings, Cause.WEAK_SURVEY):
+            verdicts.append(_TEACHES_LITTLE)
+        return verdicts
+
+    def headlines(self) -> list[str]:
+        """What to do, how precise the answer will be, and what else could be done."""
+        others = [part for part in self.parts if part.topic != Topic.YIELD]
+        parts = (*self._answers, *others, self._rivals)
+        return [self._action(), *(text for part in parts for text in part.headlines())]
+
+    def _action(self) -> str:
+        return " ".join([*where_to_go(self), *when_to_go(self)])
+
+    def sentences(self) -> list[str]:
+        """What to do, what precision to expect, and how good the design is."""
+        return [self._action(), *self._precision.sentences(), *self._rivals.sentences()]
+
+    def promise_of(self, design: Alternative) -> str:
+        """What another design would tell of the thing that the study asks about."""
+        promises = (part.promise_of(design) for part in (*self._answers, self._precision))
+        return next(filter(None, promises), "")
 
     def json_fields(self) -> dict[str, Any]:
         """The fields of result.json that only a plan has."""
@@ -265,7 +327,12 @@ class Plan(Survey, Result):
 
     def add_sections(self, report: Report) -> None:
         """Add the plan's maps, charts and tables to a `report`."""
-        _add_sections(report, self)
+        _add_sites(report, self)
+        _add_replacements(report, self)
+        self._rivals.add_sections(report)
+        self._add_reasons(report)
+        _add_information(report, self)
+        self._precision.add_sections(report)
 
     def to_frame(self) -> "GeoDataFrame":
         """The sites in visiting order, with the columns of sites.csv.
@@ -290,22 +357,35 @@ class Plan(Survey, Result):
         return frame_of(self._sheet()).astype({"notes": object})
 
     def _sheet(self) -> sheets.Columns:
-        return field_sheet(self)
+        return sheets.with_species(field_sheet(self), self.species)
 
     def _opening(self) -> list[str]:
-        answers = _answers(self)
-        rest = []
+        return self.headlines()
+
+    def _tables(self) -> list[TextTable]:
+        return []
+
+    def _add_reasons(self, report: Report) -> None:
+        """Add every sentence for which the first screen has no room, by topic."""
+        topics: dict[Topic | None, list[str]] = {topic: [] for topic in (*Topic, None)}
+        topics[Topic.YIELD] += self._precision.sentences()
+        topics[Topic.RIVALS] += self._rivals.sentences()
         for part in self.parts:
-            if part.topic == Topic.RISKS:
-                answers[part.topic][:0] = part.sentences()
-            else:
-                (answers[part.topic] if part.topic else rest).extend(part.sentences())
-        paragraphs = [
-            tag("strong", f"{topic}. ") + " ".join(texts)
-            for topic, texts in answers.items()
-            if texts
-        ]
-        return [*paragraphs, *rest, *self.statements]
+            topics[part.topic] += part.sentences()
+        if self.draws:
+            topics[Topic.RISKS] += ["The plan allows for the likely values, and not for others."]
+        elif self.parameters or self.known:
+            topics[Topic.RISKS] += ["The plan is for your best guesses alone."]
+        said = self.headlines()
+        report.heading("The reasons, and the limits")
+        for topic, texts in topics.items():
+            texts = [text for text in texts if text not in said]
+            if topic is None:
+                texts += self.statements
+            elif texts:
+                texts = [tag("strong", f"{topic}. ") + prose(" ".join(texts))]
+            for text in texts:
+                report.text(text)
 
     def _heading(self) -> str:
         return self.title or ("Survey plan" if self.optimum is None else "Your survey design")
@@ -317,13 +397,13 @@ class Plan(Survey, Result):
         return _facts_of(self)
 
     def _list_files(self, report: Report, names: Mapping[str, str]) -> None:
-        _list_files(report, names)
+        uses = [f"{names[name]}: {use}" for name, use in _FILES.items() if name in names]
+        report.heading("Files").items(uses)
 
     def _repr_html_(self) -> str:
-        shown = [] if self.covariance is None else [_precision_table(self)]
-        shown += [table for part in self.parts for table in part.summary_tables()]
-        image = _notebook_map(self)
-        return notebook_html(self._heading(), self._summary(), shown, self.warnings, image)
+        shown = [each for part in (self._precision, *self.parts) for each in part.summary_tables()]
+        opening = self._ruled(self._opening())
+        return notebook_html(self._heading(), opening, shown, self.warnings, _notebook_map(self))
 
     def plot_map(self, ax: "Axes | None" = None, *, layer: str | None = None) -> "Axes":
         """Draw the sites and the route over the landscape.
@@ -439,191 +519,6 @@ def _curve_fields(plan: Plan) -> dict[str, Any] | None:
     }
 
 
-_Z95 = 1.959964
-_AS_GOOD = 0.95  # A design of this efficiency is as good for any practical purpose.
-
-
-def _summary(plan: Plan) -> list[str]:
-    """What to do, what precision to expect, and how good the design is: a paragraph each."""
-    parts = (where_to_go(plan), when_to_go(plan), _precision(plan), _standing(plan), _effort(plan))
-    return [text for part in parts if (text := " ".join(part))]
-
-
-def _answers(plan: Plan) -> dict[Topic, list[str]]:
-    """The same by topic, with the comparison and the caveat that only the report has room for."""
-    return {
-        Topic.ACTION: [*where_to_go(plan), *when_to_go(plan)],
-        Topic.YIELD: [*_precision(plan)],
-        Topic.RIVALS: [*_against_grid(plan), *_standing(plan), *_effort(plan)],
-        Topic.RISKS: [*_caveats(plan)],
-    }
-
-
-def _against_grid(plan: Plan) -> Iterator[str]:
-    grid = next((rival for rival in plan.rivals if rival.name == "regular"), None)
-    if grid is None or grid.efficiency is None or not plan.parameters:
-        return
-    tour = f", on a tour of {travelled(plan, grid.tour_length)}" if grid.tours else ""
-    if not grid.efficiency:
-        yield "A regular grid of as many sites could not estimate all of this."
-    elif grid.efficiency < _AS_GOOD:
-        yield (
-            f"A regular grid of as many sites would be {percent(grid.efficiency)} as efficient"
-            f"{tour}: it would have about {number(1 / grid.efficiency, 2)} times the squared error."
-        )
-    else:
-        verdict = "better" if grid.efficiency > 1 / _AS_GOOD else "about as well"
-        yield f"A regular grid of as many sites would do {verdict}{tour}."
-
-
-def _caveats(plan: Plan) -> Iterator[str]:
-    if plan.draws:
-        yield "The plan allows for the likely values of the parameters, and not for others."
-    elif plan.parameters or plan.known:
-        yield "The plan is for your best guesses alone."
-    if plan.warnings:
-        yield f"Read the {counted(len(plan.warnings), 'warning')} below."
-
-
-def _precision(plan: Plan) -> Iterator[str]:
-    if not plan.parameters:
-        return
-    if plan.covariance is None:
-        yield "No standard errors can be given for this design."
-        return
-    errors = plan.standard_errors
-    values = plan.parameters
-    known = {name: error for name, error in errors.items() if math.isfinite(error)}
-    if known:
-        each = [f"{name} to {margin_of(values[name], error)}" for name, error in known.items()]
-        given = (
-            "is right, then over the likely values"
-            if plan.averaged
-            else "and its values are right,"
-        )
-        yield f"If the model {given} expect to estimate {joined(each, 8)}, with 95\xa0% confidence."
-    if simulated := [name for name in known if name in plan.small_sample_errors]:
-        yield f"The survey is small, so the margin of {joined(simulated)} is from simulations."
-    if weak := [name for name, error in known.items() if 0 < abs(values[name]) < _Z95 * error]:
-        yield f"That is too rough to tell {joined(weak)} from zero."
-    if vague := [name for name, error in errors.items() if math.isinf(error)]:
-        yield (
-            f"This survey is too small to promise any precision for {joined(vague)}: add sites, "
-            "visits or effort."
-        )
-    if lost := [name for name, error in errors.items() if math.isnan(error)]:
-        yield f"This design cannot estimate {joined(lost)} at these values."
-
-
-# Margins within the first share of a value are good; beyond the second they cannot tell it from 0.
-_GOOD_MARGIN = 0.5
-_USELESS_MARGIN = 1.0
-
-
-def precision_verdict(subject: str, value: float, error: float) -> Verdict:
-    """Whether a standard `error` is small enough for the `subject` to be worth a survey."""
-    if math.isnan(error):
-        advice = "Observe at other times or places, or take some parameter as known."
-        return Verdict(Grade.POOR, f"This design cannot estimate {subject}.", advice)
-    if math.isinf(error):
-        finding = f"This survey is too small to promise any precision for {subject}."
-        return Verdict(Grade.POOR, finding, "Add sites, visits or effort.")
-    share = _Z95 * error / abs(value) if value else 0.0
-    if share <= _GOOD_MARGIN:
-        within = percent(share) if value else number(_Z95 * error, 2)
-        return Verdict(Grade.GOOD, f"The survey should give {subject} to within {within}.")
-    more = times((share / _GOOD_MARGIN) ** 2 + 0.05)
-    advice = f"A margin of {percent(_GOOD_MARGIN)} would take {more} as many sites or visits."
-    if share <= _USELESS_MARGIN:
-        return Verdict(Grade.FAIR, f"The survey will give {subject} only roughly.", advice)
-    return Verdict(Grade.POOR, f"The survey is too small to tell {subject} from zero.", advice)
-
-
-def margin_of(value: float, error: float) -> str:
-    """The 95 % margin of a standard `error`, also as a share of the `value`."""
-    margin = _Z95 * error
-    return f"±{number(margin, 2)}" + (f" ({percent(margin / abs(value))})" if value else "")
-
-
-def _standing(plan: Plan) -> Iterator[str]:
-    gain = plan.optimum and plan.optimum.efficiency
-    if plan.optimum is not None and gain is not None and gain > 1 + 1e-9:
-        sites = listed(plan.optimum.sites.ids, 12)
-        yield f"Your design is {percent(1 / gain)} as efficient as the best one found ({sites})."
-        ratios = plan._comparison.error_ratios()[1]
-        if np.isfinite(ratios).any():
-            low, high = percent(np.nanmin(ratios)), percent(np.nanmax(ratios))
-            span = low if low == high else f"{low} to {high}"
-            yield f"That design's standard errors would be {span} of yours."
-        if plan.optimum.tours:
-            yield f"Its tour would be {travelled(plan, plan.optimum.tour_length)}."
-    elif gain is not None and not plan.proven_optimal:
-        yield "The search found no design more efficient than yours."
-    best = f"of this size, by the {plan.criterion} criterion"
-    bound = plan.efficiency_bound
-    subject = "This" if plan.optimum is None else "Your"
-    if plan.proven_optimal:
-        yield f"It is proven that the study allows no better design {best}."
-    elif bound is not None and bound > 0:
-        least = number(math.floor(1000 * bound + 1e-9) / 10)  # A lower bound is never rounded up.
-        yield f"{subject} design is at least {least}\xa0% as efficient as any other {best}."
-    elif plan.optimum is None:
-        yield f"This is the best design found {best}; there is no proof that none is better."
-    rivals = [r for r in plan.rivals if r.efficiency is not None and math.isfinite(r.efficiency)]
-    if rivals:
-        scores = [f"{percent(rival.efficiency)} ({rival.name})" for rival in rivals]
-        given = (
-            "Under the misfit" if plan.criterion.startswith("robust") else "If the model is true"
-        )
-        yield f"{given}, other designs score {joined(scores)} relative to {plan.design.name}."
-
-
-def _effort(plan: Plan) -> Iterator[str]:
-    if shorter := plan._comparison.bargain():
-        yield (
-            f"With other sites, a tour of {travelled(plan, shorter.tour_length)} keeps "
-            f"{percent(shorter.efficiency)} of the efficiency."
-        )
-    curve = plan.effort_curve
-    if curve is not None and curve.wanted:
-        aims = joined([f"{number(error)} for {name}" for name, error in curve.wanted.items()])
-        if curve.fewest is None:
-            yield f"No design that was tried reaches a standard error of {aims}."
-        else:
-            yield f"A standard error of {aims} takes {counted(curve.fewest, 'site')}."
-
-
-def _precision_table(plan: Plan, *, rivals: bool = True) -> TextTable:
-    """Each parameter's value and standard error, under the plan and the other designs."""
-    designs = plan.compared if rivals else [plan.design]
-    errors = [plan.errors_of(design) for design in designs]
-    names = [design.name for design in designs] if len(designs) > 1 else ["standard error"]
-    if len(designs) == 1:
-        errors = [plan.standard_errors]
-    elif plan.small_sample_errors:
-        errors.insert(0, plan.standard_errors)
-        names.insert(0, "promised")
-    rows = [
-        [name, number(value, 4), *(_error_text(each[name]) for each in errors)]
-        for name, value in plan.parameters.items()
-    ]
-    return ["parameter", "value", *names], rows
-
-
-def _error_text(error: float) -> str:
-    if math.isinf(error):
-        return "no promise"
-    return "not estimable" if math.isnan(error) else number(error)
-
-
-MOST_FRONT_ROWS = 12
-MOST_SITES_LISTED = 10  # Longer lists of a design's sites are in result.json.
-_AT_HALF = {
-    "detection": "has half the chance of a catch",
-    "detection-time": "takes twice as long to find an arrival",
-    "detection-area": "lets twice the area be infested first",
-    "boundary": "leaves twice the variance in the map of the extent",
-}
 _FILES = {
     "sites.csv": "the sites in visiting order",
     "field_sheet.csv": "to fill in: a row for each observation; leave a missed one empty, not 0",
@@ -637,19 +532,6 @@ _FILES = {
 }
 
 
-def _add_sections(report: Report, plan: Plan) -> None:
-    """Add each section for which the plan has something."""
-    for section in (
-        _add_sites,
-        _add_information,
-        _add_precision,
-        _add_travel,
-        _add_effort,
-        _add_replacements,
-    ):
-        section(report, plan)
-
-
 def _add_sites(report: Report, plan: Plan) -> None:
     report.heading("Where to go")
     crs = earth_crs(plan)
@@ -660,11 +542,11 @@ def _add_sites(report: Report, plan: Plan) -> None:
         caption += "." if shown else ", too many to draw."
     if plan.base_camp is not None:
         caption += " The base camp is at x = {:.8g}, y = {:.8g}.".format(*plan.base_camp)
-    report.add(zoomable_map(plan, caption))
+    report.lead(zoomable_map(plan, caption))
     system = "Coordinates are the map's own; its coordinate system is not known."
     if crs:
         system = f"The map is in {crs_name(crs)}; latitude and longitude are in WGS 84."
-    report.table(*site_table(plan), f"The sites in visiting order. {system}")
+    report.table(*coordinates_first(plan), f"The sites in visiting order. {system}")
     if plan.optimum is not None:
         drawing = site_map(plan, plan.compared[1], 440)
         report.heading("The best design found").drawing(drawing, "Its sites and route.")
@@ -679,94 +561,6 @@ def _add_information(report: Report, plan: Plan) -> None:
         "chosen sites need not be the darkest: a good design mixes sites that tell unlike things."
     )
     report.drawing(drawing, caption)
-
-
-def _add_precision(report: Report, plan: Plan) -> None:
-    designs = plan.compared
-    if all(design.covariance is None for design in designs):
-        return
-    report.heading("What precision to expect")
-    where = "averaged over the likely values" if plan.averaged else "at the values below"
-    small = " This survey is too small for them, so the promised ones are from simulations."
-    report.text(
-        f"These are large-sample standard errors, {where}."
-        + small * (bool(plan.small_sample_errors) and len(designs) > 1)
-        + " They hold if the model is "
-        "right and every planned observation is made; “fieldplan check” tests them by simulation. "
-        "A 95\xa0% interval is about two standard errors either side of the estimate."
-    )
-    report.table(*_precision_table(plan), "Standard errors. Smaller is better.")
-    if np.isfinite(plan._comparison.error_ratios()[1:]).any() and (
-        chart := plan._comparison.errors_chart()
-    ):
-        report.drawing(chart, "Further left is more precise.")
-    if panels := plan._comparison.ellipse_panels():
-        count = len(plan.parameters)
-        some = count * (count - 1) // 2 > MOST_PAIRS
-        which = f"the {MOST_PAIRS} most correlated pairs" if some else "each pair"
-        caption = (
-            f"95\xa0% confidence ellipses for {which} of parameters. Smaller is better; a thin, "
-            "slanted ellipse means that the two are hard to tell apart. A very large one runs off "
-            "its chart."
-        )
-        report.add(captioned(panels, caption))
-
-
-def _add_travel(report: Report, plan: Plan) -> None:
-    explorer = plan._comparison.front_explorer()
-    if not explorer and len(plan.compared) == 1:
-        return
-    report.heading("What a shorter tour costs" if plan.pareto else "Other designs")
-    report.text(
-        f"Efficiency is by the {plan.criterion} criterion, with {plan.design.name} at 100\xa0%. "
-        + _meaning_of_efficiency(plan)
-        + " The Pareto front holds the most efficient design found for each length of tour."
-        * bool(plan.pareto)
-    )
-    front = plan._comparison.front()
-    shown = plan._comparison.thinned_front(MOST_FRONT_ROWS)
-    report.add(explorer)
-    designs = [*plan.compared, *shown]
-    rows = [
-        [
-            design.name if i < len(plan.compared) else "Pareto\xa0front",
-            percent(design.efficiency),
-            travelled(plan, design.tour_length),
-            listed(design.sites.ids, MOST_SITES_LISTED),
-        ]
-        for i, design in enumerate(designs)
-    ]
-    caption = "The designs compared."
-    if len(shown) < len(front):
-        caption += (
-            f" {len(shown)} of the front's {len(front)} are listed; result.json has them all."
-        )
-    columns = 4 if len(plan.sites) <= MOST_SITES_LISTED else 3
-    header = ["design", "efficiency", "tour", "sites"]
-    report.table(header[:columns], [row[:columns] for row in rows], caption)
-
-
-def _meaning_of_efficiency(plan: Plan) -> str:
-    if plan.criterion.startswith("robust"):
-        return "A design at 50\xa0% has twice the expected squared error under the misfit."
-    if plan.criterion in _AT_HALF:
-        return f"A design at 50\xa0% {_AT_HALF[plan.criterion]}."
-    return (
-        "If the model is true, a design at 50\xa0% needs about twice the sampling to tell as much. "
-        "If it is not, the order can change."
-    )
-
-
-def _add_effort(report: Report, plan: Plan) -> None:
-    curve = plan.effort_curve
-    if (
-        curve
-        and np.isfinite(curve.standard_errors).any()
-        and (chart := comparison.effort_chart(plan.effort_curve, plan.parameters))
-    ):
-        caption = "Standard errors of the best design found for each size."
-        caption += " A thin level line is the error that is wanted." if curve.wanted else ""
-        report.heading("What more sites would bring").drawing(chart, caption)
 
 
 def _add_replacements(report: Report, plan: Plan) -> None:
@@ -785,12 +579,6 @@ def _add_replacements(report: Report, plan: Plan) -> None:
         rows,
         "The candidate to use instead, and the efficiency that is left if only that site changes.",
     )
-
-
-def _list_files(report: Report, names: Mapping[str, str]) -> None:
-    """Say what each file is for. `names` maps its usual name to the one that it was given."""
-    uses = [f"{names[name]}: {use}" for name, use in _FILES.items() if name in names]
-    report.heading("Files").items(uses)
 
 
 def _facts_of(plan: Plan) -> list[str]:

@@ -16,7 +16,7 @@ from ..report import maps
 from ..report.drawing import Drawing, Mark
 from ..report.folder import Layout
 from ..report.maps import FittedMap
-from ..report.page import Report, TextTable, captioned
+from ..report.page import Grade, Report, TextTable, Verdict, captioned
 from ..report.style import INFORMATION_RAMP, counted, joined, number, percent, tag
 from ..report.survey import Setting, earth_crs, map_unit
 from ..report.svg import Canvas, legend
@@ -70,6 +70,16 @@ class PreviewResult(Setting, Result):
         """The parameters that no design among these candidates can estimate."""
         return [name for name, error in self.standard_errors.items() if math.isnan(error)]
 
+    def verdict(self) -> Verdict | None:
+        """Whether the study is ready for a design."""
+        if lost := self.not_estimable:
+            advice = "Treat one of them as known, or observe at other times or places."
+            return Verdict(Grade.POOR, f"No design can estimate {joined(lost)}.", advice)
+        if not self.standard_errors:
+            return None
+        advice = "If the maps and counts below look right, run `fieldplan design`."
+        return Verdict(Grade.GOOD, "Every parameter can be estimated.", advice)
+
     def sentences(self) -> list[str]:
         """The size of the map, the counts to expect, and what can be estimated."""
         return [" ".join(self._findings())]
@@ -88,17 +98,18 @@ class PreviewResult(Setting, Result):
             low, middle, high = map(number, np.quantile(self.means, [0, 0.5, 1]))
             yield f"A visit should yield from {low} to {high}, and typically {middle}."
         if lost := self.not_estimable:
-            yield (
-                f"No design can estimate {joined(lost)}: other values would give the same counts. "
-                "Treat one of them as known, or observe at other times or places."
-            )
+            yield f"Other values of {joined(lost)} would give the same counts."
         elif self.standard_errors:
             yield f"The survey can estimate {joined(list(self.standard_errors))}."
 
     def summary_tables(self) -> list[TextTable]:
         """The standard errors from a survey of all the candidates, if there are any."""
         rows = [
-            [name, number(self.parameters[name], 4), "not estimable" if e != e else number(e)]
+            [
+                self.label_of(name, unit=True),
+                number(self.parameters[name], 4),
+                "not estimable" if e != e else number(e),
+            ]
             for name, e in self.standard_errors.items()
         ]
         header = ["parameter", "value", f"error with {counted(self.surveyed, 'site')}"]
@@ -154,7 +165,7 @@ class PreviewResult(Setting, Result):
         """Maps of one quantity share their scale, so that growth shows."""
         alike = [each.values for each in self.population if each.label == shown.label]
         top = float(np.nanmax(alike))
-        picture = maps.shaded(land, shown.values, "", INFORMATION_RAMP, _SIDE, (0, top))
+        picture = maps.shaded(land, shown.values, shown.label, INFORMATION_RAMP, _SIDE, (0, top))
         total = float(np.nansum(shown.values)) * land.grid.cell_area
         amount = "" if shown.label == "mean" else f": {number(total)} in all"
         return self._panel([picture], f"{shown.title}{amount}")

@@ -15,7 +15,7 @@ from ...solvers.grid import Floats, Indices
 from ..report.drawing import Axis, Drawing, Series
 from ..report.folder import Layout, Writer
 from ..report.frames import frame_of
-from ..report.page import Report, TextTable
+from ..report.page import Grade, Report, TextTable, Verdict
 from ..report.style import GREY, counted, joined, number, percent
 from .base import Result
 
@@ -104,6 +104,10 @@ def _auc(chances: Floats, present: np.ndarray) -> float:
     return float(np.mean(beaten) / (2 * len(absent)))
 
 
+def _quoted(names: Sequence[str]) -> str:
+    return joined([f"“{name}”" for name in names])
+
+
 # A gain of this many standard errors is more than chance.
 _CLEAR = 2.0
 # Below this coverage, 95 % intervals mislead.
@@ -147,16 +151,38 @@ class ValidationResult(Result):
     def sentences(self) -> list[str]:
         """What was held out, which forecast won, and whether the model's intervals held."""
         opening = f"{self.method}: {counted(len(self.held_out), 'observation')} were scored."
-        return [" ".join([opening, *self._verdict()])]
+        return [" ".join([opening, *self._findings()])]
 
-    def _verdict(self) -> Iterator[str]:
+    def verdict(self) -> Verdict:
+        """Whether the model forecasts better than its simple rivals, with intervals that hold."""
+        won, lost, tied = self._contest()
+        if lost:
+            which = "every simple rival" if not (won or tied) else _quoted(lost)
+            advice = (
+                "Do not plan or forecast with it as it is. Fit it, see where the residuals show a "
+                "pattern, add that covariate or a random effect, and validate again."
+            )
+            return Verdict(Grade.POOR, f"The model forecasts worse than {which}.", advice)
+        if self.scores[MODEL].coverage_95 < _POOR_COVERAGE:
+            advice = "Allow for more variation, by another `family` or by random effects."
+            return Verdict(Grade.FAIR, "The model's intervals are too narrow.", advice)
+        if tied:
+            finding = f"The model forecasts no better than {_quoted(tied)}, as far as can be told."
+            return Verdict(Grade.FAIR, finding, "More data would tell them apart.")
+        return Verdict(Grade.GOOD, "The model beats every simple rival, and its intervals hold.")
+
+    def _contest(self) -> tuple[list[str], list[str], list[str]]:
+        """The rivals that the model beats, those that it loses to, and the rest."""
         rivals = {name: skill for name, skill in self.scores.items() if name != MODEL}
         won = [name for name, each in rivals.items() if each.gain > _CLEAR * each.gain_error]
         lost = [name for name, each in rivals.items() if each.gain < -_CLEAR * each.gain_error]
-        tied = [name for name in rivals if name not in (*won, *lost)]
+        return won, lost, [name for name in rivals if name not in (*won, *lost)]
+
+    def _findings(self) -> Iterator[str]:
+        won, lost, tied = self._contest()
         for names, verb in (lost, "loses to"), (won, "beats"), (tied, "cannot be told from"):
             if names:
-                yield f"By the log score, the model {verb} {joined([f'“{n}”' for n in names])}."
+                yield f"By the log score, the model {verb} {_quoted(names)}."
         model = self.scores[MODEL]
         yield (
             f"It forecast a total of {number(model.expected)}, and "

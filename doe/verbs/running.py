@@ -15,7 +15,7 @@ SomeResult = TypeVar("SomeResult", bound=Result)
 def opened(study: SomeStudy, verb: str) -> SomeStudy:
     """The study for one run of a `verb` that its kind allows, with its own list of inputs."""
     study.kind.require(study, verb)
-    return replace(study, document=study.document.copy())
+    return study.kind.ready(replace(study, document=study.document.copy()), verb)
 
 
 class Stopwatch:

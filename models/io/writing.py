@@ -1,6 +1,7 @@
 """Tables and rasters that the readers read back as they were."""
 
 import csv
+import io
 import numbers
 from collections.abc import Iterable, Mapping
 
@@ -8,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ...solvers.grid import Grid
-from ...solvers.runtime.errors import InputError
+from ...solvers.runtime.errors import InputError, located
 from ...solvers.runtime.storage import atomic
 from ..cells import escape_text
 from ..space.landscape import as_map
@@ -22,18 +23,26 @@ def write_table(path: PathLike, columns: Mapping[str, Iterable[object]]) -> None
     Numbers keep every digit, None and NaN are empty cells, and text that a spreadsheet would run
     is escaped. A file that is not plain ASCII gets the byte-order mark that Excel needs.
     """
+    with located(str(path)):
+        text = table_text(columns)
+    with atomic(path) as scratch:
+        scratch.write_bytes(text.encode())
+
+
+def table_text(columns: Mapping[str, Iterable[object]]) -> str:
+    """The content of the file that `write_table` writes."""
     cells = [[_cell(name), *map(_cell, column)] for name, column in columns.items()]
     if len({len(column) for column in cells}) > 1:
         lengths = ", ".join(f"{len(column) - 1} in {column[0]!r}" for column in cells)
-        raise InputError(f"{path}: expected columns of one length; found {lengths}")
-    plain = all(cell.isascii() for column in cells for cell in column)
-    encoding = "ascii" if plain else "utf-8-sig"
-    with atomic(path) as scratch, scratch.open("w", encoding=encoding, newline="") as file:
-        bare = csv.writer(file, lineterminator="\n")
-        quoted = csv.writer(file, lineterminator="\n", quoting=csv.QUOTE_ALL)
-        for row in zip(*cells, strict=True):
-            # A spreadsheet in another locale would cut "a;=1" in two, and run the second half.
-            (quoted if set("".join(row)) & set(";\t|\r") else bare).writerow(row)
+        raise InputError(f"expected columns of one length; found {lengths}")
+    file = io.StringIO(newline="")
+    bare = csv.writer(file, lineterminator="\n")
+    quoted = csv.writer(file, lineterminator="\n", quoting=csv.QUOTE_ALL)
+    for row in zip(*cells, strict=True):
+        # A spreadsheet in another locale would cut "a;=1" in two, and run the second half.
+        (quoted if set("".join(row)) & set(";\t|\r") else bare).writerow(row)
+    text = file.getvalue()
+    return text if text.isascii() else f"\ufeff{text}"
 
 
 def _cell(value: object) -> str:

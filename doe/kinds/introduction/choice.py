@@ -259,7 +259,18 @@ class DetectionChoice(Choice):
         return rivals, cloud
 
     def front(self, best: Design, own: Indices) -> list[Alternative]:
-        return super().front(replace(best, criterion=self.quick), own)
+        found = super().front(replace(best, criterion=self.quick), own)
+        if len(found) > _FRONT_POINTS:
+            shares = np.maximum.accumulate([point.efficiency or 0.0 for point in found])
+            kept = np.searchsorted(shares, np.linspace(shares[0], shares[-1], _FRONT_POINTS))
+            found = [found[place] for place in np.unique(kept.clip(max=len(found) - 1))]
+        return found
+
+    def unbeaten(
+        self, found: Sequence[Alternative], rivals: Sequence[Alternative], own: Indices
+    ) -> list[Alternative]:
+        found = self._for_individuals(found, own)
+        return super().unbeaten(found, self._for_individuals(rivals, own), own)
 
     def finish(self, plan: Plan, own: Indices, best: Design | None) -> Plan:
         misses = self.judge.misses
@@ -270,13 +281,8 @@ class DetectionChoice(Choice):
         for searched, rival in zip(designs[1:], judged, strict=True):
             if rival.name == "random" and cloud is not None and searched.efficiency:
                 cloud = cloud * (1, (rival.efficiency or 0) / searched.efficiency)
-        front = (
-            self._front(plan.pareto, [replace(plan.design, efficiency=1.0), *judged], own)
-            if plan.pareto
-            else ()
-        )
         optimum = judged.pop(0) if plan.optimum else None
-        plan = replace(plan, rivals=judged, optimum=optimum, pareto=front, cloud=cloud)
+        plan = replace(plan, rivals=judged, optimum=optimum, cloud=cloud)
         wanted = self.study.settings.chance
         detection = Detection(
             plan=plan,
@@ -303,27 +309,6 @@ class DetectionChoice(Choice):
             replace(design, efficiency=Choice.efficiency(self, each, own))
             for design, each in zip(designs, indices, strict=True)
         ]
-
-    def _front(
-        self, found: Sequence[Alternative], rivals: list[Alternative], own: Indices
-    ) -> list[Alternative]:
-        """The points that none beats, among those `found` and the `rivals` that are allowed."""
-        settings = self.study.settings
-        shares = np.maximum.accumulate([point.efficiency or 0.0 for point in found])
-        kept = np.searchsorted(shares, np.linspace(shares[0], shares[-1], _FRONT_POINTS))
-        if len(found) > _FRONT_POINTS:
-            found = [found[place] for place in np.unique(kept.clip(max=len(found) - 1))]
-        points = self._for_individuals(found, own)
-        for rival in rivals:
-            theirs = self._indices(rival)
-            fits = len(theirs) == len(own) or (settings.sites is None and settings.budget)
-            if fits and rival.tours and not (self.is_own(theirs) or self.violations(theirs)):
-                points.append(replace(rival, name="", covariance=None))
-        front: list[Alternative] = []
-        for point in sorted(points, key=lambda p: (p.tour_length or 0, -(p.efficiency or 0))):
-            if not front or (point.efficiency or 0) > (front[-1].efficiency or 0):
-                front.append(point)
-        return front
 
     def _needed(self, plan: Plan, own: Indices) -> float | None:
         """The least cost found for the `chance` that the study asks for; None if it is not met."""

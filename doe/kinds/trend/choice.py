@@ -25,8 +25,10 @@ from ....models.trend.sheets import read_schedule
 from ....models.trend.units import Units
 from ....solvers.grid import Flags, Floats, Indices
 from ....solvers.runtime.errors import InputError, listed, warn
+from ...report.page import Grade, Verdict
 from ...report.style import counted, joined, number, percent
 from ...report.survey import OWN, Alternative, Spare
+from ...results.base import Part, Topic
 from ...results.plan import Plan
 from ...routes.networks import MOST_STOPS
 from ...routes.travel import Tour, by_site
@@ -39,6 +41,7 @@ from ..choice.constraints import constraints_of, travel_of
 from ..choice.estimation import CriterionChoice
 from ..common.draws import promised_draws
 from ..study import Run
+from .power import as_programme, schedule_of
 from .schedules import (
     PlotOptions,
     Prospect,
@@ -79,6 +82,11 @@ class TrendChoice(CriterionChoice):
         """The choice as it was searched, and the best design: as asked, or as dear as `like`."""
         schedules = self.schedules
         settings = schedules.study.settings
+        if settings.programme and like is None:
+            with self.study.document.at("design.programme"):
+                drawn = np.flatnonzero(schedule_of(schedules.study, settings.programme))
+            proof = "The plots of a programme are drawn at random."
+            return self, Design(drawn, self.criterion, self.value(drawn), None, False, proof, {})
         budget = settings.budget if like is None else schedules.cost(schedules.of(like))
         with self.study.document.at("design"):
             options = PlotOptions.of(schedules, self.prospect, self.constraints, budget)
@@ -121,6 +129,11 @@ class TrendChoice(CriterionChoice):
 
     def violations(self, indices: Indices) -> list[str]:
         return [] if self.is_own(indices) else self._broken(indices, self.study.settings.budget)
+
+    def could_replace(self, indices: Indices, own: Indices) -> bool:
+        """Schedules are limited by their cost, whatever their number of visits."""
+        limit = self.study.settings.budget or self.schedules.cost(self.schedules.of(own))
+        return not (self.is_own(indices) or self._broken(indices, limit))
 
     def visits(self, design: Alternative) -> Visits:
         assert isinstance(design, Scheduled), "`alternative` made it"
@@ -176,11 +189,11 @@ class TrendChoice(CriterionChoice):
             seed=self.study.settings.seed,
         )
         return [
-            in_visiting_order(
-                self.study,
-                np.unique(options.plot[point.indices]),
+            self.named(
+                "",
+                options.cells(point.indices),
+                own,
                 by_site(self.travel, options.plot, point.tours),
-                efficiency=self.efficiency(options.cells(point.indices), own),
             )
             for point in points
         ]
@@ -208,8 +221,9 @@ class TrendChoice(CriterionChoice):
             remarks += about_planned_mesh(study.model, *planned)
         for remark in remarks:
             warn(remark)
+        promise = TrendPromise(mine, study.settings.decline, sum(map(len, schedules.earlier)))
         return replace(
-            plan,
+            plan.with_parts(promise),
             statements=[*plan.statements, *_statements(self, table, bool(self.searched))],
             extra={**plan.extra, "trend": table},
             time_unit="" if study.calendar else "year",
@@ -227,6 +241,7 @@ def trend_choice(
     study: BaseTrendStudy, given: Mapping[str, PathLike | Sites], run: Run
 ) -> TrendChoice:
     """The choice among the study's plots and those of the designs that are `given`."""
+    study = as_programme(study)
     choosable = len(study.candidates)
     designs = {}
     for name, source in given.items():
@@ -336,28 +351,62 @@ def _facts(choice: "TrendChoice", schedule: Flags, covariance: Floats | None) ->
     }
 
 
+# With no decline asked about, one of the first size a year is worth finding. One of the second
+# would halve a population in seven years, and needs no survey to be noticed.
+_WORTH_FINDING = 0.05
+_OBVIOUS = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class TrendPromise(Part):
+    """The `facts` of a plan's schedule, the `decline` asked about, and the `earlier` counts."""
+
+    topic = Topic.YIELD
+
+    facts: Mapping[str, Any]
+    decline: float | None
+    earlier: int
+
+    def verdict(self) -> Verdict:
+        """Whether the survey would find the decline that is asked about, or else a modest one."""
+        least = self.facts["detectable_decline"]
+        if not math.isfinite(least):
+            return Verdict(Grade.POOR, "This design cannot estimate the trend.", "Add years.")
+        advice = "More years help most, then more plots."
+        if self.decline is None:
+            grades = [Grade.GOOD] * (least <= _WORTH_FINDING) + [Grade.FAIR] * (least <= _OBVIOUS)
+            finding = f"The survey should find a decline of {percent(least)} a year, or more."
+            return Verdict([*grades, Grade.POOR][0], finding, advice)
+        power = self.facts["power"]
+        grade = Grade.GOOD if power >= _POWER else Grade.FAIR if power >= 0.5 else Grade.POOR
+        finding = (
+            f"The power to find a decline of {number(100 * self.decline)}\xa0% a year is "
+            f"{percent(power)}."
+        )
+        return Verdict(grade, finding, "" if grade == Grade.GOOD else advice)
+
+    def sentences(self) -> list[str]:
+        """How many plots each year, and the trend's precision."""
+        facts = self.facts
+        yearly = joined([f"{count} in {year}" for year, count in facts["plots_by_year"].items()])
+        sentences = [f"The plots to survey are {yearly}, at a cost of {number(facts['cost'], 5)}."]
+        if self.earlier:
+            made = counted(self.earlier, "observation")
+            sentences[0] += f" All errors count the {made} made already."
+        if math.isfinite(facts["detectable_decline"]):
+            sentences.append(
+                f"Expect a standard error of {number(facts['standard_error'])} a year for the "
+                f"trend, which finds a decline of {percent(facts['detectable_decline'])} a year "
+                "four times in five, at the 5\xa0% level."
+            )
+        return sentences
+
+
 def _statements(
     choice: "TrendChoice", table: dict[str, dict[str, Any]], compared: bool
 ) -> list[str]:
     study = choice.schedules.study
-    own = next(iter(table.values()))
-    yearly = joined([f"{count} in {year}" for year, count in own["plots_by_year"].items()])
-    sentences = [f"The plots to survey are {yearly}, at a cost of {number(own['cost'], 5)}."]
-    if earlier := choice.schedules.earlier:
-        count = sum(map(len, earlier))
-        sentences[0] += f" All errors count the {counted(count, 'observation')} made already."
-    if math.isfinite(own["detectable_decline"]):
-        sentences.append(
-            f"Expect a standard error of {number(own['standard_error'])} a year for the trend, "
-            f"which finds a decline of {percent(own['detectable_decline'])} a year four times in "
-            "five, at the 5\xa0% level."
-        )
-        if study.settings.decline is not None:
-            sentences[-1] += (
-                f" The power to find one of {number(100 * study.settings.decline)}\xa0% a year is "
-                f"{percent(own['power'])}."
-            )
-        sentences += [_UNKNOWN_YEARS] * study.has_unknown_years
+    sentences = [_UNKNOWN_YEARS] * study.has_unknown_years
     each = [
         f"{number(facts['standard_error'])} with {facts['plots']} {name} plots"
         + ("" if facts["power"] is None else f" (power {percent(facts['power'])})")

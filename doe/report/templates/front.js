@@ -1,6 +1,28 @@
 (() => {
   const chart = document.querySelector('[role="radiogroup"]');
   const choices = [...chart.querySelectorAll(".choice")];
+  const details = JSON.parse(document.querySelector("#front > script").textContent);
+
+  function element(name, properties, ...children) {
+    const made = Object.assign(document.createElement(name), properties);
+    made.append(...children);
+    return made;
+  }
+
+  function forTheField({ promise, table: [header, rows], files, command }) {
+    const line = (kind, cells) => element("tr", {}, ...cells.map((cell) => element(kind, {}, cell)));
+    const links = Object.entries(files).map(([download, text]) => {
+      const href = `data:application/octet-stream,${encodeURIComponent(text)}`;
+      return element("a", { download, href }, `Save ${download}`);
+    });
+    const whole = "For its whole plan, with field sheets, run this where you ran the study:";
+    return [
+      element("p", {}, promise),
+      element("p", { className: "on-screen" }, ...links),
+      ...(command ? [element("p", {}, whole, element("code", {}, command))] : []),
+      element("div", { className: "table" }, element("table", {}, line("th", header), ...rows.map((row) => line("td", row)))),
+    ];
+  }
 
   function choose(chosen) {
     choices.forEach((choice, i) => {
@@ -9,6 +31,7 @@
       document.getElementById(`design-${i}`).setAttribute("display", i === chosen ? "inline" : "none");
     });
     document.getElementById("chosen").textContent = choices[chosen].querySelector("title").textContent;
+    document.getElementById("taken").replaceChildren(...(details[chosen] ? forTheField(details[chosen]) : []));
     choices[chosen].focus({ preventScroll: true });
   }
 
