@@ -7,20 +7,21 @@ import numpy as np
 from scipy import linalg, special
 
 from ...solvers.grid import Floats, Indices
-from ...solvers.latent.laplace import determinant_slopes
 from ...solvers.optimiser import Local, minimise
 from ...solvers.rank import Spectrum, covariance_from
 from ...solvers.runtime.errors import Cause, Caveat, InputError, SolverError
 from ..limits import require_memory
 from ..model import Model, Visits
 from ..observation.families import Binomial, Family, Gaussian, Values
-from ..observation.links import Linked, Summit, slopes_of, summit_of
-from ..observation.random_effects import MOST_SHARED, FieldSettings, RandomEffects, Sharing
+from ..observation.links import Linked, slopes_of
+from ..observation.random_effects import FieldSettings, RandomEffects, Sharing
 from ..observation.random_field import LARGEST_SD, Mixture, RandomField
 from ..parameters import Parameters, estimated
 from .bounds import Bounds
 from .covariance import Scores, allowing_for_extra_variance
 from .estimation import STARTS, maximise
+from .integral import summit_of
+from .kriging import fitted_effects
 from .likelihood import (
     Evaluation,
     Likelihood,
@@ -29,40 +30,19 @@ from .likelihood import (
     signal_to_noise,
     values_and_rows,
 )
+from .mixed import Mixed
 from .refinement import GridBias
 from .residuals import NOTABLE_RATIO, SIGNIFICANCE
 from .result import Fit, FittedEffects
 from .surface import CLOSE, Surface
 
 
-def fitted_effects(
-    sharing: Sharing, visits: Visits, summit: Summit, slopes: Floats
-) -> FittedEffects:
-    """What predictions need of a fit, with one row for all the rows that feel the same effects.
-
-    The duals give the effects' posterior mean, which skew moves away from their mode.
-    """
-    _, terms, posterior, _ = summit
-    duals = terms.score - determinant_slopes(posterior, terms)[0]
-    members = sharing.members
-    felt = np.vstack([members.group, members.others])
-    _, first, cell = np.unique(felt, axis=1, return_index=True, return_inverse=True)
-    columns = np.column_stack([terms.weight, duals, slopes * terms.weight[:, None]])
-    totals = np.zeros((len(first), columns.shape[1]))
-    np.add.at(totals, cell.ravel(), columns)
-    return FittedEffects(
-        sharing.effects, visits.take(first), totals[:, 0], totals[:, 1], totals[:, 2:]
-    )
-
-
 def effects_at(
     effects: RandomEffects, likelihood: Likelihood, values: Values
 ) -> FittedEffects | None:
-    """The same for known `effects`, at `values`; None if they are too many, or have no mode."""
+    """The same for known `effects`, at `values`; None if they have no mode."""
     visits = likelihood.visits
     sharing = Sharing(effects, values, visits)
-    if sharing.members.size > MOST_SHARED:
-        return None
     linked = Linked(likelihood.model.families(visits), values, effects.field is not None)
     prediction = likelihood.model.predict(values, visits, estimated(likelihood.parameters))
     plain = linked.linearised(prediction)
@@ -78,6 +58,8 @@ def effects_at(
 
 # The simulated surveys against which a fit's residuals are judged.
 _SURVEYS = 999
+# Least squares take the cube of the observations, which is seconds at this many.
+_MOST_OBSERVATIONS = 2500
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +67,8 @@ class Correlated:
     """The `Inference` for observations that share a known `field`: generalised least squares.
 
     For Gaussian observations that is maximum likelihood. For the others the covariance follows
-    the means, which makes it quasi-likelihood. Intervals are Wald's.
+    the means, which makes it quasi-likelihood. Intervals are Wald's. Thousands of observations
+    are fitted as `Mixed` does it.
 
     Parameters
     ----------
@@ -126,6 +109,14 @@ class Correlated:
                     f"for {family.name} observations the field's sd has no unit (0.3 is about "
                     f"30 %); expected at most {LARGEST_SD:g}, found {self.field.sd:g}"
                 )
+
+    def suits(self, visits: Visits) -> bool:
+        """Whether least squares can take these observations. `Mixed` takes any."""
+        try:
+            self.require_suitable(visits)
+        except InputError:
+            return False
+        return len(visits) > 0
 
     def _felt(self, visits: Visits) -> Floats:
         self.require_suitable(visits)
@@ -179,6 +170,12 @@ class Correlated:
 
     def fit(self, visits: Visits, data: Any, *, thorough: bool = True) -> Fit:
         """`data` is a value for each visit, or `Observations`, whose rows then name errors."""
+        if len(visits) > _MOST_OBSERVATIONS:
+            options = {"bounds": self.bounds, "starts": self.starts, "seed": self.seed}
+            mixed = Mixed(
+                self.model, self.parameters, self.effects, workers=self.workers, **options
+            )
+            return mixed.fit(visits, data, thorough=thorough)
         observed, rows = values_and_rows(data)
         likelihood = Likelihood(self.model, self.parameters, visits, observed, rows)
         felt = self._felt(visits)

@@ -8,7 +8,7 @@ noise. That is exact for Gaussian observations, and an approximation for the oth
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,19 +16,23 @@ import numpy as np
 from ...solvers.grid import Flags, Floats
 from ...solvers.latent.grouped import Grouped, GroupedPosterior
 from ...solvers.latent.laplace import determinant_slopes
+from ...solvers.latent.posterior import Posterior
+from ...solvers.latent.prior import Change, Prior
 from ...solvers.optimiser import Local, Minimum, minimise
 from ...solvers.rank import Spectrum, covariance_from
 from ...solvers.runtime.errors import SolverError
 from ...solvers.runtime.work import limited_work
-from ..model import Prediction
+from ..model import Prediction, Visits
 from ..observation.families import Gaussian, NegativeBinomial
-from ..observation.links import Linked, Summit, integral_of, normal_nodes, own_names, summit_of
+from ..observation.field_mesh import MeshSharing
+from ..observation.hidden_states import Observed
+from ..observation.links import Linked, normal_nodes
 from ..observation.random_effects import SPREADS, Sharing
+from ..observation.repeat_visits import factored
 from ..observation.sensitivities import without_round_off
+from ..populations.terms import penalties
+from .integral import Summit, integral_of, posterior_for, summit_of
 from .surface import Surface
-
-# The relative step of a dispersion, for the change that it makes in the scores and the weights.
-_STEP = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,14 +54,14 @@ class Height:
     log_likelihood: float
     gradient: Floats
     information: Floats
-    linked: Linked
+    linked: Observed
     summit: Summit
     slopes: Floats
-    changes: Mapping[str, Grouped]
+    changes: Mapping[str, Grouped | Change]
 
 
 def covariance_slopes(
-    linked: Linked, changes: Mapping[str, Grouped], columns: Floats
+    linked: Linked, changes: Mapping[str, Grouped | Change], columns: Floats
 ) -> dict[str, Floats]:
     """dV times `columns`, for each parameter of the effects and each Gaussian sd."""
     slopes = {name: change.times(columns) for name, change in changes.items()}
@@ -69,7 +73,7 @@ def covariance_slopes(
 
 
 def spread_information(
-    posterior: GroupedPosterior, slopes: Mapping[str, Floats], names: Sequence[str]
+    posterior: GroupedPosterior | Posterior, slopes: Mapping[str, Floats], names: Sequence[str]
 ) -> Floats:
     """½·(dV·a)ᵀV⁻¹(dV·a), averaged over the columns a that gave the `slopes`."""
     information = np.zeros((len(names), len(names)))
@@ -100,7 +104,7 @@ class Marginal:
         """Whether the effects are integrated by quadrature."""
         return self.quadrature and not self.sharing.members.size and not linked.is_linear
 
-    def at(self, linked: Linked, plain: Prediction) -> Height:
+    def at(self, linked: Observed, plain: Prediction) -> Height:
         """The likelihood at the values of `linked`, where the model gives these linked means."""
         sharing = self.sharing
         names = self.names
@@ -110,53 +114,54 @@ class Marginal:
         for name, change in changes.items():
             slopes[:, names.index(name)] += offsets.by_variance * sharing.field_variances(change)
         self._last = summit = summit_of(linked, self.observed, prior, offsets.value, self._last)
-        dispersions = own_names(linked.families, linked.values) & set(names)
+        own = {name: linked.own_scores(self.observed, summit.latent, name) for name in linked.own}
         if self.uses_quadrature(linked):
-            parts = self._by_quadrature(linked, summit, offsets.value, changes, dispersions)
+            parts = self._by_quadrature(linked, summit, offsets.value, changes)
         else:
-            parts = self._by_laplace(linked, summit, changes, dispersions)
+            parts = self._by_laplace(linked, summit, changes, own)
         log_likelihood, by_offset, direct = parts
         gradient = by_offset @ slopes + [direct.get(name, 0.0) for name in names]
 
         posterior = summit.posterior
         moved = covariance_slopes(linked, changes, summit.terms.score[:, None])
-        information = slopes.T @ posterior.precision_times(slopes)
-        information += spread_information(posterior, moved, names)
-        for name in dispersions - moved.keys():
-            own = linked.own_scores(self.observed, summit.latent, name)
-            information[names.index(name), names.index(name)] += own @ own
+        # What a parameter of the law shares with η counts with the slopes, and the rest by itself.
+        passing = linked.own_slopes(summit.latent)
+        apart = np.zeros(slopes.shape)
+        for name in own.keys() - moved.keys():
+            k = names.index(name)
+            apart[:, k] = own[name] - passing[:, k] * summit.terms.score
+        information = (slopes + passing).T @ posterior.precision_times(slopes + passing)
+        information += spread_information(posterior, moved, names) + apart.T @ apart
         return Height(log_likelihood, gradient, information, linked, summit, slopes, changes)
 
     def _by_laplace(
-        self, linked: Linked, summit: Summit, changes: Mapping[str, Grouped], dispersions: set[str]
+        self,
+        linked: Observed,
+        summit: Summit,
+        changes: Mapping[str, Grouped | Change],
+        own: Mapping[str, Floats],
     ) -> tuple[float, Floats, dict[str, float]]:
         """The log-likelihood, its slopes by the offsets, and those by parameters directly."""
         latent, terms, posterior, log_likelihood = summit
         drift, pushed, halves = determinant_slopes(posterior, terms)
-        direct = dict.fromkeys([*changes, *dispersions], 0.0)
+        direct = dict.fromkeys([*changes, *own], 0.0)
         for name, change in changes.items():
             moved = change.times(terms.score[:, None])[:, 0]
             direct[name] += float((terms.score / 2 - drift) @ moved)
             direct[name] -= posterior.determinant_slope(change) / 2
-        for name in dispersions:
-            value = linked.values[name]
-            ends = value * (1 - _STEP), value * (1 + _STEP) if value else _STEP**2
-            below, above = (
-                replace(linked, values={**linked.values, name: end}).terms(self.observed, latent)
-                for end in ends
-            )
+        for name, scores in own.items():
+            *sides, step = linked.either_side(name)
+            below, above = (side.terms(self.observed, latent) for side in sides)
             change = pushed @ (above.score - below.score) + halves @ (above.weight - below.weight)
-            direct[name] += linked.own_scores(self.observed, latent, name).sum()
-            direct[name] -= float(change) / (ends[1] - ends[0])
+            direct[name] += scores.sum() - float(change) / step
         return log_likelihood, terms.score - drift, direct
 
     def _by_quadrature(
         self,
-        linked: Linked,
+        linked: Observed,
         summit: Summit,
         offsets: Floats,
-        changes: Mapping[str, Grouped],
-        dispersions: set[str],
+        changes: Mapping[str, Grouped | Change],
     ) -> tuple[float, Floats, dict[str, float]]:
         """The same, where each slope is the posterior mean of the slope given the effects."""
         prior = summit.posterior.prior
@@ -164,11 +169,11 @@ class Marginal:
         integral = integral_of(linked, self.observed, offsets, summit)
         shares = integral.shares[:, group]
         pulls = shares * integral.scores
-        direct = dict.fromkeys([*changes, *dispersions], 0.0)
+        direct = dict.fromkeys([*changes, *linked.own], 0.0)
         for name, change in changes.items():
             by_spread = np.vdot(pulls, integral.standard[:, group])
             direct[name] += float(by_spread * change.variance / (2 * np.sqrt(prior.variance)))
-        for name in dispersions:
+        for name in linked.own:
             own = linked.own_scores(self.observed, integral.latent, name)
             direct[name] += float(np.vdot(shares, own))
         return float(integral.logs.sum()), pulls.sum(axis=0), direct
@@ -190,6 +195,7 @@ _NOISE = 1e-4
 # Scoring steps, and then rounds of Newton's steps on a Hessian that is renewed for each.
 _STEPS = 20
 _ROUNDS = 8
+_ROUGH = 0.1
 # The step of the Hessian's differences, in standard errors.
 _PROBE = 2e-3
 
@@ -228,6 +234,12 @@ class Position:
     local: Local
 
 
+def extents(visits: Visits) -> dict[str, float]:
+    """How far a survey reaches, in space for a field's range and in time for its memory."""
+    space = float(np.hypot(*np.ptp(visits.sites.xy[visits.site], axis=0)))
+    return {"range": space, "memory": float(visits.end.max() - visits.start.min())}
+
+
 @dataclass(frozen=True, eq=False)
 class MarginalSearch:
     """The `marginal` likelihood over the parameters, bounds and solver of a plain `surface`."""
@@ -256,9 +268,7 @@ class MarginalSearch:
 
     @cached_property
     def _extents(self) -> Mapping[str, float]:
-        visits = self.surface.likelihood.visits
-        space = float(np.hypot(*np.ptp(visits.sites.xy[visits.site], axis=0)))
-        return {"range": space, "memory": float(visits.end.max() - visits.start.min())}
+        return extents(self.surface.likelihood.visits)
 
     @cached_property
     def limits(self) -> tuple[Floats, Floats]:
@@ -269,7 +279,9 @@ class MarginalSearch:
         for k in np.flatnonzero(self.coordinates.powers == VARIANCE):
             lower[k] = max(lower[k], _LEAST_SPREAD * (guess[k] or min(upper[k], 1.0)))
         for k, key in self.keys.items():
-            if key == "alpha" and (felt := self.marginal.sharing.felt):
+            if key == "range" and isinstance(self.marginal.sharing, MeshSharing):
+                own = self.marginal.sharing.range_limits
+            elif key == "alpha" and (felt := self.marginal.sharing.felt):
                 own = np.array(felt.field.alpha_limits)
             elif key in self._extents:
                 own = np.array(_SCALE_LIMITS) * (self._extents[key] or guess[k])
@@ -289,33 +301,60 @@ class MarginalSearch:
         likelihood = surface.likelihood
         parameters = self.coordinates.parameters(point).clip(*self.limits)
         values = surface.values(parameters)
-        linked = Linked(surface.families, values, self.marginal.sharing.felt is not None)
+        visits, families = likelihood.visits, surface.families
         # The optimiser steps back from what is not finite.
         with np.errstate(all="ignore"), limited_work(surface.most_work):
-            if near is None:
-                solved = likelihood.model.predict(values, likelihood.visits, surface.names)
-                plain = linked.linearised(without_round_off(solved, likelihood.parameters, values))
+            if near is None or near.height.linked.seasons:
+                solved = likelihood.model.predict(values, self._factored, surface.names)
+                factors = without_round_off(solved, likelihood.parameters, values)
+                probit = self.marginal.sharing.felt is not None
+                linked, plain = Observed.of(
+                    factors, visits, families, values, surface.names, probit
+                )
             else:
+                linked = replace(near.height.linked, values=values)
                 mean, jacobian = near.plain
                 plain = Prediction(mean + jacobian @ (parameters - near.parameters), jacobian)
             height = self.marginal.at(linked, plain)
+        weights = penalties(likelihood.parameters)
         slopes = self.coordinates.slopes(parameters) * ~self._idle(point)
-        curvature = height.information * np.outer(slopes, slopes)
-        local = Local(-height.log_likelihood, -height.gradient * slopes, curvature)
+        local = Local(
+            weights @ parameters**2 / 2 - height.log_likelihood,
+            (weights * parameters - height.gradient) * slopes,
+            (height.information + np.diag(weights)) * np.outer(slopes, slopes),
+        )
         return Position(point, parameters, plain, height, local)
+
+    @cached_property
+    def _factored(self) -> Visits:
+        return factored(self.surface.likelihood.visits, self.surface.families)
 
     def _idle(self, point: Floats) -> Flags:
         """The shape of a field has no effect while its sd is zero."""
         floor = self.box[0]
-        is_flat = any(
-            key == "sd" and point[k] <= floor[k] and self.surface.lower[k] <= 0
+        there = {"sd", "lasting"} & self.marginal.sharing.effects.settings.keys()
+        there -= {
+            key
             for k, key in self.keys.items()
-        )
-        return is_flat & (self.coordinates.powers == LOGARITHM)
+            if point[k] <= floor[k] and self.surface.lower[k] <= 0
+        }
+        idle = np.zeros(len(point), bool)
+        for k, key in self.keys.items():
+            idle[k] = "sd" not in there if key == "memory" else not there and key not in SPREADS
+        return idle
+
+    def _of_law(self, here: Position) -> Flags:
+        """Which parameters are of the effects or of the observations' law, and not of the mean."""
+        own = here.height.linked.own
+        return np.array([k in self.keys or n in own for k, n in enumerate(self.surface.names)])
+
+    def of(self, parameters: Floats) -> Position:
+        """The position of these `parameters`, or the nearest within the limits."""
+        return self.at(self.coordinates.of(parameters.clip(*self.limits)))
 
     def start(self, parameters: Floats) -> Position:
         """The position of these `parameters`, with a better range and memory if one is at hand."""
-        best = first = self.at(self.coordinates.of(parameters.clip(*self.limits)))
+        best = first = self.of(parameters)
         for k, key in self.keys.items():
             for share in _FIRST_SCALES if self._extents.get(key) else ():
                 point = best.point.copy()
@@ -324,30 +363,39 @@ class MarginalSearch:
                 best = other if other.local.value < best.local.value else best
         return best
 
-    def summit(self, here: Position, tolerance: float) -> tuple[Position, Floats, Minimum]:
-        """The summit nearest to `here`, the Hessian there, and how the search ended."""
+    def rough(self, here: Position) -> Position:
+        """A position within about half a standard error of the summit nearest to `here`."""
+        return self._steps(here, None, _ROUGH)[0]
+
+    def _steps(
+        self, here: Position, hessian: Floats | None, tolerance: float
+    ) -> tuple[Position, Minimum]:
         seen = {here.point.tobytes(): here}
 
-        def objective(hessian: Floats | None, point: Floats) -> Local:
+        def objective(point: Floats) -> Local:
             position = seen.get(point.tobytes()) or self.at(point)
             best = min(seen.values(), key=lambda each: each.local.value)
             seen.clear()
             seen.update({each.point.tobytes(): each for each in (best, position)})
             return position.local if hessian is None else position.local._replace(curvature=hessian)
 
-        hessian = None
         noise = max(self.surface.noise, _NOISE)
+        end = minimise(
+            objective,
+            here.point,
+            *self.box,
+            tolerance=tolerance,
+            noise=noise,
+            max_evaluations=_STEPS,
+        )
+        return seen.get(end.point.tobytes()) or self.at(end.point), end
+
+    def summit(self, here: Position, tolerance: float) -> tuple[Position, Floats, Minimum]:
+        """The summit nearest to `here`, the Hessian there, and how the search ended."""
+        hessian = None
         turn = 0
         while True:
-            end = minimise(
-                partial(objective, hessian),
-                here.point,
-                *self.box,
-                tolerance=tolerance,
-                noise=noise,
-                max_evaluations=_STEPS,
-            )
-            here = seen.get(end.point.tobytes()) or self.at(end.point)
+            here, end = self._steps(here, hessian, tolerance)
             hessian = self.hessian(here)
             turn += 1
             if end.converged or turn == _ROUNDS:
@@ -366,11 +414,22 @@ class MarginalSearch:
         inner = rough * np.outer(free, free)
         root = Spectrum.of(inner).root
         axes = root[:, root.any(axis=0)]
+        probed = axes.shape[1]
+        if isinstance(self.marginal.sharing, MeshSharing):
+            # With so many effects, the mean's parameters have their information as it stands.
+            of_mean = np.flatnonzero(~self._of_law(here))
+            told = Spectrum.of(inner[np.ix_(of_mean, of_mean)])
+            turns, _, _ = np.linalg.svd((inner @ axes)[of_mean].T @ told.root)
+            axes = axes @ turns[:, ::-1]
+            probed -= told.kept.sum()
         try:
-            moved = [self.at(here.point + _PROBE * axis, here).local.gradient for axis in axes.T]
+            steps = _PROBE * axes.T[:probed]
+            moved = [self.at(here.point + step, here).local.gradient for step in steps]
         except SolverError:
             return rough
-        bends = (np.reshape(moved, axes.T.shape) - here.local.gradient) @ axes / _PROBE
+        bends = np.eye(axes.shape[1])
+        bends[:probed] = (np.reshape(moved, steps.shape) - here.local.gradient) @ axes / _PROBE
+        bends[probed:, :probed] = bends[:probed, probed:].T
         bends = (bends + bends.T) / 2
         if not (np.isfinite(bends).all() and (np.linalg.eigvalsh(bends) > 0).all()):
             return rough
@@ -416,7 +475,7 @@ def working_model(sharing: Sharing, linked: Linked, prediction: Prediction) -> W
     numbers = sharing.effects.numbers(linked.values)
     site = sharing.numbers["site"]
     felt = sharing.felt_at(numbers)
-    field = np.zeros(len(site)) if felt is None else numbers["sd"] ** 2 * felt.variances()
+    field = np.zeros(len(site)) if felt is None else felt.variances()
     plain = linked.linearised(prediction)
     offsets = linked.offsets(plain.mean, field)
     slopes = plain.jacobian * offsets.by_plain[:, None]
@@ -445,12 +504,14 @@ def expected_information(
     """What the rows of a `sharing` would tell about the parameters so named, spreads included."""
     working = working_model(sharing, linked, prediction)
     prior, changes = sharing.covariance(linked.values, names)
-    if sharing.major == "site":
+    if isinstance(prior, Prior):
+        pass  # a mesh gives every site one variance
+    elif sharing.major == "site":
         prior = replace(prior, variance=working.site_variances)
     elif sharing.minor == "site":
         places = np.arange(len(working.site_variances))
         prior.among[places, places] = working.site_variances
-    posterior = GroupedPosterior(prior, working.weights)
+    posterior = posterior_for(prior, working.weights)
     information = working.slopes.T @ posterior.precision_times(working.slopes)
     generator = np.random.default_rng(0)
     noise = generator.standard_normal((len(working.weights), _SURVEYS))

@@ -11,22 +11,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
+from threadpoolctl import threadpool_limits
 
 from ...solvers.grid import Flags, Floats
 from ...solvers.latent.laplace import determinant_slopes
 from ...solvers.rank import Spectrum, covariance_from
 from ...solvers.runtime.errors import Cause, Caveat, InputError, did_you_mean, listed, located
 from ..model import Model, Visits
-from ..observation.families import Values
+from ..observation.families import Unstated, Values
+from ..observation.field_mesh import MeshSharing, needs_mesh, resolution_for
+from ..observation.hidden_states import Observed
 from ..observation.links import IDENTITY, Linked, link_of
-from ..observation.random_effects import SPREADS, RandomEffects, Sharing
-from ..observation.repeat_visits import RepeatFamily
+from ..observation.random_effects import SPREADS, RandomEffects, Sharing, date_numbers
+from ..observation.repeat_visits import RepeatFamily, factored
 from ..observation.sensitivities import without_round_off
 from ..parameters import Parameter, Parameters, best_guess, estimated
+from ..populations.terms import penalties
 from .bounds import Bounds
-from .correlated import fitted_effects
 from .covariance import Scores, allowing_for_clusters, allowing_for_extra_variance, sandwich
 from .estimation import STARTS, maximise
+from .kriging import fitted_effects
 from .likelihood import Likelihood, sharpened, signal_to_noise, values_and_rows
 from .marginal import (
     VARIANCE,
@@ -35,6 +39,7 @@ from .marginal import (
     Position,
     covariance_slopes,
     expected_information,
+    extents,
 )
 from .prediction import Predictive
 from .refinement import GridBias
@@ -47,6 +52,7 @@ from .residuals import (
     pattern_doubts,
 )
 from .result import DATE, LEVEL, SITE, Fit, Pattern
+from .smoothing import smoothed
 from .surface import CLOSE, Surface
 
 _TAILS = np.array([(1 - LEVEL) / 2, (1 + LEVEL) / 2])
@@ -149,7 +155,7 @@ def diagnosed(
     height = here.height
     sharing = search.marginal.sharing
     linked = height.linked
-    _, overdispersion, signs = diagnose(likelihood, linked.means(height.summit.latent), fit.values)
+    _, overdispersion, signs = diagnose(likelihood, _fitted(here), fit.values)
     generator = np.random.default_rng(seed).spawn(1)[0]
     patterns = _patterns(search, here) if fit.converged else {}
     refused = refused if sharing.felt is None else [*refused, "random_field"]
@@ -159,8 +165,7 @@ def diagnosed(
         residuals=_left_out(here).residuals(likelihood.observed, generator),
         overdispersion=overdispersion,
         patterns=patterns,
-        effects=fitted_effects(sharing, likelihood.visits, height.summit, height.slopes),
-        warnings=[*warnings, *_grid_doubts(fit, search, here)],
+        warnings=[*warnings, *_grid_doubts(fit, search, here), *_mesh_doubts(fit, sharing)],
     )
 
 
@@ -171,10 +176,12 @@ def _scores(search: MarginalSearch, here: Position) -> tuple[Floats, Floats, Flo
     """
     _, terms, posterior, _ = here.height.summit
     slopes = here.height.slopes * (search.coordinates.powers == 1)
+    weights = penalties(search.surface.likelihood.parameters)
     scores = terms.score - determinant_slopes(posterior, terms)[0]
     weighed = posterior.precision_times(slopes)
-    root = Spectrum.of(slopes.T @ weighed).root
-    return scores - weighed @ root @ (root.T @ (slopes.T @ scores)), slopes, root
+    root = Spectrum.of(slopes.T @ weighed + np.diag(weights)).root
+    left = slopes.T @ scores - weights * here.parameters
+    return scores - weighed @ root @ (root.T @ left), slopes, root
 
 
 def robust(fit: Fit, search: MarginalSearch, here: Position) -> Fit:
@@ -190,13 +197,20 @@ def robust(fit: Fit, search: MarginalSearch, here: Position) -> Fit:
     settings = sharing.effects.settings
     modelled = [source for key, source in _SOURCES.items() if settings.get(key) in fit.estimates]
     fit = allowing_for_extra_variance(fit, search.surface.likelihood, scores, root, modelled)
-    if settings.keys() != {"site"}:
+    if settings.keys() != {"site"} or here.height.linked.seasons:
         return fit
     # Sites are then independent, and may differ in more than their level, as in their trends.
     pulls = slopes * values[:, None]
-    by_site = sandwich(pulls, slopes, weighed, slopes.T @ weighed, sharing.numbers["site"])
+    information = slopes.T @ weighed + np.diag(penalties(search.surface.likelihood.parameters))
+    by_site = sandwich(pulls, slopes, weighed, information, sharing.numbers["site"])
     fit = allowing_for_clusters(fit, by_site, np.count_nonzero(slopes, axis=0) > 0)
     return replace(fit, clustered_standard_errors=by_site.named(fit))
+
+
+def _fitted(here: Position) -> Floats:
+    """The mean of each observation at the likeliest effects."""
+    linked, latent = here.height.linked, here.height.summit.latent
+    return linked.means(latent) * linked.chances(len(latent))
 
 
 def _left_out(here: Position) -> Predictive:
@@ -206,9 +220,12 @@ def _left_out(here: Position) -> Predictive:
         np.finfo(float).eps
     )
     skewed = determinant_slopes(posterior, terms)[1] - posterior.variances**2 * terms.skew / 2
-    return Predictive(
-        here.height.linked, latent - variance * terms.score - skewed, variance.clip(0)
-    )
+    centre = latent - variance * terms.score - skewed
+    linked = here.height.linked
+    rows = linked.carriers(len(latent))
+    alone = Linked(linked.families, linked.values, linked.probit)
+    law = Predictive(alone, centre[rows], variance[rows].clip(0))
+    return law.thinned(linked.chances(len(rows))) if linked.seasons else law
 
 
 def _patterns(search: MarginalSearch, here: Position) -> dict[str, Pattern]:
@@ -244,6 +261,25 @@ def _grid_doubts(fit: Fit, search: MarginalSearch, here: Position) -> list[str]:
     return [*bias.doubts(fit.standard_errors)]
 
 
+def _mesh_doubts(fit: Fit, sharing: Sharing) -> list[str]:
+    numbers = sharing.effects.numbers(fit.values)
+    if not isinstance(sharing, MeshSharing) or not (numbers["sd"] or numbers.get("lasting")):
+        return []
+    if numbers["range"] >= _RESOLVED * (spacing := sharing.resolution.spacing):
+        return []
+    text = (
+        f"the field's range, {numbers['range']:.3g}, is too short for the finest mesh that this "
+        f"survey allows, whose spacing is {spacing:.3g}. Its sd and range are rough, and smaller "
+        "patches count as the observations' own noise."
+    )
+    return [Caveat(text, Cause.FRAGILE)]
+
+
+# A mesh shows a field whose range is so many of its spacings.
+_RESOLVED = 2
+# The first mesh of a fit has so many nodes, and at most so many others follow it.
+_FIRST_NODES = 300
+_MESHES = 3
 # On a logarithm or a logit, a larger sd spans more than seventeen powers of ten: a mistaken unit.
 LARGEST_SPREAD = 10.0
 # A search that is reported in full ends within a thousandth of a standard error of the summit.
@@ -283,12 +319,15 @@ class Mixed:
         """Refuse effects that cannot act on these `visits`, at the best guess or at `values`."""
         if not self.effects.settings:
             raise InputError("expected an effect of `site` or of `time`, or a field")
-        for family, _ in self.model.families(visits):
-            if isinstance(family, RepeatFamily):
-                raise InputError(
-                    f"{self.effects.words} cannot act on {family.name} observations, whose visits "
-                    "share a hidden state"
-                )
+        for family, rows in self.model.families(visits):
+            if isinstance(family, RepeatFamily) and self.effects.time is not None and len(rows):
+                seasons = family.seasons(visits.take(rows))
+                dates = date_numbers(visits)[rows][seasons]
+                if ((dates != dates[:, :1]) & (seasons >= 0)).any():
+                    raise InputError(
+                        f"`time`: an effect of the date cannot act on {family.name} observations "
+                        "whose state lasts over several dates; give the visits of a season one time"
+                    )
         linear = {link_of(family) is IDENTITY for family, _ in self.model.families(visits)}
         if len(linear) > 1:
             raise InputError(
@@ -309,27 +348,33 @@ class Mixed:
                     f"30 %); expected at most {LARGEST_SPREAD:g}, found {numbers[key]:g}"
                 )
         if self.effects.field is not None:
-            self.effects.unit_field(numbers)
+            self.effects.field_at(numbers)
 
-    def linked(self, values: Values, visits: Visits) -> Linked:
+    def linked(self, values: Values, visits: Visits) -> Observed:
         """The families of these `visits` on their link scales."""
-        return Linked(self.model.families(visits), values, self.effects.field is not None)
+        families = self.model.families(visits)
+        probit = self.effects.field is not None
+        return Observed(families, values, probit, names=estimated(self.parameters))
 
-    def _sharing(self, values: Values, visits: Visits) -> Sharing:
+    def _sharing(self, values: Values, visits: Visits, nodes: float = np.inf) -> Sharing:
+        """The effects of these `visits`, on a mesh of at most so many `nodes` if they need one."""
         self.require_suitable(visits, values)
         sharing = Sharing(self.effects, values, visits)
-        sharing.require_size()
-        return sharing
+        if not needs_mesh(sharing):
+            return sharing
+        resolution = resolution_for(sharing, visits, self.effects.numbers(values)["range"], nodes)
+        return MeshSharing(self.effects, values, visits, resolution=resolution)
 
     def simulate(self, values: Values, visits: Visits, generator: np.random.Generator) -> Floats:
         """One draw of the effects, and then of an observation for each of the `visits`."""
         sharing = self._sharing(values, visits)
-        prediction = self.model.predict(values, visits)
-        finer = sharpened(self.model, signal_to_noise(self.model, visits, prediction.mean, values))
-        prediction = prediction if finer is self.model else finer.predict(values, visits)
-        linked = self.linked(values, visits)
+        mean = self.model.predict(values, visits).mean
+        finer = sharpened(self.model, signal_to_noise(self.model, visits, mean, values))
+        families = self.model.families(visits)
+        factors = finer.predict(values, factored(visits, families))
+        linked, plain = Observed.of(factors, visits, families, values, (), sharing.felt is not None)
         prior, _ = sharing.covariance(values)
-        offsets = linked.offsets(linked.linearised(prediction).mean, sharing.field_variances(prior))
+        offsets = linked.offsets(plain.mean, sharing.field_variances(prior))
         return linked.simulate(offsets.value + prior.draw(generator)[:, 0], generator)
 
     def covariance(self, values: Values, visits: Visits) -> Floats:
@@ -339,36 +384,79 @@ class Mixed:
         solved = self.model.predict(values, visits, names)
         prediction = without_round_off(solved, self.parameters, values)
         linked = self.linked(values, visits)
-        return covariance_from(expected_information(sharing, linked, prediction, names))
+        information = expected_information(sharing, linked, prediction, names)
+        return covariance_from(information + np.diag(penalties(self.parameters)))
 
     def fit(self, visits: Visits, data: Any, *, thorough: bool = True) -> Fit:
         """`data` is a value for each visit, or `Observations`, whose rows then name errors."""
+
+        def fit_with(parameters: Parameters, is_last: bool) -> Fit:
+            return replace(self, parameters=parameters)._fit(visits, data, thorough and is_last)
+
+        # numpy and scipy each bring their own pool of threads, which spin against each other here.
+        with threadpool_limits(1):
+            return smoothed(self.parameters, fit_with)
+
+    def _fit(self, visits: Visits, data: Any, thorough: bool) -> Fit:
         observed, rows = values_and_rows(data)
         likelihood = Likelihood(self.model, self.parameters, visits, observed, rows)
-        sharing = self._sharing(best_guess(self.parameters), visits)
-        surface = Surface.of(likelihood, self.bounds)
+        likelihood = replace(likelihood, parameters=self._guessed(likelihood))
+        sharing = self._sharing(best_guess(likelihood.parameters), visits, _FIRST_NODES)
         start = self._start(likelihood, self.starts if thorough else 1)
-        marginal = Marginal(sharing, likelihood.observed, surface.names, self.quadrature)
-        search = MarginalSearch(surface.sharpened(start), marginal)
+        surface = Surface.of(likelihood, self.bounds).sharpened(start)
+
+        def search_of(sharing: Sharing) -> MarginalSearch:
+            marginal = Marginal(sharing, likelihood.observed, surface.names, self.quadrature)
+            return MarginalSearch(surface, marginal)
+
         with located("with the random effects"):
-            here, hessian, end = search.summit(
-                search.start(start), _TOLERANCE if thorough else CLOSE
-            )
+            search = search_of(sharing)
+            here = search.start(start)
+            # The mesh depends on the range, which a rough fit on the last mesh tells.
+            for _ in range(_MESHES):
+                if not isinstance(sharing := search.marginal.sharing, MeshSharing):
+                    break
+                here = search.rough(here)
+                values = surface.values(here.parameters)
+                wanted = resolution_for(sharing, visits, self.effects.numbers(values)["range"])
+                if sharing.resolution.serves(wanted):
+                    break
+                search = search_of(MeshSharing(self.effects, values, visits, resolution=wanted))
+                here = search.of(here.parameters)
+            here, hessian, end = search.summit(here, _TOLERANCE if thorough else CLOSE)
         fit = _fit_at(search, here, covariance_from(hessian), end.converged or end.promise < CLOSE)
         fit = robust(fit, search, here)
+        summit, slopes = here.height.summit, here.height.slopes
+        fit = replace(fit, effects=fitted_effects(search.marginal.sharing, visits, summit, slopes))
         return diagnosed(fit, search, here, self.seed, self.refused) if thorough else fit
+
+    def _guessed(self, likelihood: Likelihood) -> Parameters:
+        """The parameters, with a start that suits the data for each setting that is `Unstated`."""
+        is_linear = self.linked({}, likelihood.visits).is_linear
+        spread = float(likelihood.observed.std()) if is_linear else 1.0
+        starts = {key: 0.2 * extent for key, extent in extents(likelihood.visits).items()}
+        found = dict(likelihood.parameters)
+        for key, name in self.effects.settings.items():
+            if isinstance(given := found.get(str(name)), Unstated):
+                found[str(name)] = replace(given, value=starts.get(key, spread / 2) or 1.0)
+        return found
 
     def _start(self, likelihood: Likelihood, starts: int) -> Floats:
         """The fit that ignores the effects, which is cheap enough to try from several starts."""
-        guess = best_guess(self.parameters)
+        guess = best_guess(likelihood.parameters)
         held = {name: guess[name] for name in self.effects.settings.values() if name in guess}
-        parameters = {**self.parameters, **held}
+        parameters = {**likelihood.parameters, **held}
         bounds = self.bounds
         if bounds is not None and not isinstance(bounds, str):
             bounds = {name: pair for name, pair in bounds.items() if name not in held}
         if any(isinstance(given, Parameter) for given in parameters.values()):
             plain = replace(likelihood, parameters=parameters)
-            options = {"starts": starts, "seed": self.seed, "workers": self.workers}
+            options = {
+                "starts": starts,
+                "seed": self.seed,
+                "workers": self.workers,
+                "settle": False,
+            }
             guess |= maximise(plain, bounds, thorough=False, scrutiny=False, **options).estimates
         return np.array([guess[name] for name in estimated(self.parameters)])
 
@@ -406,7 +494,7 @@ def _fit_at(search: MarginalSearch, here: Position, covariance: Floats, converge
         covariance=better.covariance * natural,
         model_covariance=covariance * natural,
         covariance_errors=[each * natural for each in better.errors],
-        log_likelihood=here.height.log_likelihood,
+        log_likelihood=-here.local.value,
         converged=converged,
         observations=len(search.marginal.observed),
         bounds=dict(zip(names, zip(lower.tolist(), upper.tolist(), strict=True), strict=True)),
@@ -415,7 +503,7 @@ def _fit_at(search: MarginalSearch, here: Position, covariance: Floats, converge
             names[k]: tuple(pair.clip(lower[k], upper[k]).tolist()) for k, pair in ends.items()
         },
         interval_method="Wald, corrected for few sites and dates",
-        fitted=linked.means(here.height.summit.latent),
+        fitted=_fitted(here),
         method=method if linked.is_linear else f"{method} ({way})",
         warnings=warnings,
     )

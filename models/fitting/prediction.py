@@ -8,17 +8,20 @@ import numpy as np
 from scipy import sparse, special
 
 from ...solvers.grid import Floats, Indices
-from ...solvers.latent.grouped import Grouped, GroupedPosterior, Membership
+from ...solvers.latent.grouped import Grouped, Membership
 from ...solvers.runtime.errors import InputError, listed
 from ..limits import require_memory
 from ..model import Model, Population, Prediction, Probes, Visits
 from ..observation.families import Bernoulli, Gaussian, NegativeBinomial, Poisson, Values
-from ..observation.links import LOG, Linked, integral_of, link_of, normal_nodes, summit_of
-from ..observation.random_effects import RandomEffects, Sharing
-from ..observation.repeat_visits import RepeatFamily
+from ..observation.links import LOG, Families, Linked, link_of, normal_nodes
+from ..observation.repeat_visits import RepeatFamily, factored, multiplied, repeated_rows
 from ..populations.finite_volumes import state_names
+from .integral import integral_of, summit_of
+from .kriging import Kriging
+from .kriging import effect_columns as effect_columns
+from .kriging import unseen as unseen
 from .likelihood import sharpened, signal_to_noise
-from .result import LEVEL, ExtraVariance, Fit, FittedEffects, student
+from .result import LEVEL, ExtraVariance, Fit, student
 from .surface import LARGEST_SIZE
 
 # Nodes for a mean; they are exact to six digits up to an sd of 3.
@@ -54,6 +57,24 @@ class Predictive:
         means = (self.linked.means(self.centre + spread * node) for node in nodes)
         return np.asarray(sum(share * each for share, each in zip(shares, means, strict=True)))
 
+    def _on_link(self, mean: Floats) -> Floats:
+        return self.linked.linearised(Prediction(mean, np.zeros((len(mean), 0)))).mean
+
+    def centred_on(self, mean: Floats) -> "Predictive":
+        """The law with the same variances that has this `mean`."""
+        law, wanted = self, self._on_link(mean)
+        for _ in range(_CENTRINGS):
+            gap = np.where(np.isfinite(self.variance), wanted - self._on_link(law.mean), 0)
+            law = replace(law, centre=law.centre + gap)
+        return law
+
+    def thinned(self, chances: Floats) -> "Predictive":
+        """That of visits that see each individual of this hidden state with these `chances`."""
+        linked = self.linked
+        centre = self._on_link(chances * linked.means(self.centre))
+        kept = chances * linked.gains(self.centre) / linked.gains(centre)
+        return Predictive(linked, centre, kept**2 * self.variance).centred_on(chances * self.mean)
+
     @property
     def _whole_spread(self) -> Floats:
         return np.sqrt(self.variance + 1 / self.linked.weights(self.centre))
@@ -75,12 +96,23 @@ class Predictive:
             summit = summit_of(linked, observed, prior, self.centre)
         return integral_of(linked, observed, self.centre, summit).logs
 
+    @property
+    def _nodes(self) -> Floats:
+        """Even steps of η, in its standard deviations, that resolve the distribution function."""
+        if not self.variance.any():
+            return np.zeros(1)
+        if any(family.is_count for family, _ in self.linked.families):
+            return _EVEN
+        # An amount's is dear and smooth: it rises over about the error of one observation.
+        ratio = np.nanmax(self.variance * self.linked.weights(self.centre + np.sqrt(self.variance)))
+        return np.linspace(-5, 5, 1 + int(min(10 * np.sqrt(1 + 2 * ratio), 400)))
+
     def at_most(self, values: Floats) -> Floats:
         """The chance that each observation is no greater than its entry of `values`."""
         linked = self.linked
         if linked.is_linear:
             return special.ndtr((values - self.centre) / self._whole_spread)
-        nodes = _EVEN if self.variance.any() else np.zeros(1)
+        nodes = self._nodes
         shares = special.softmax(-(nodes**2) / 2)
         chances = np.zeros(len(values))
         for part in np.array_split(np.arange(len(nodes)), min(len(nodes), 1 + len(values) // 2000)):
@@ -92,12 +124,45 @@ class Predictive:
 
     def below(self, values: Floats) -> Floats:
         """The chance that each observation is less than its entry of `values`."""
-        return self.at_most(values if self.linked.is_linear else np.ceil(values) - 1)
+        under = np.array(values, float)
+        for family, rows in self.linked.families:
+            under[rows] = family.just_under(under[rows])
+        return self.at_most(under)
 
     def quantile(self, share: float) -> Floats:
         """The least value that each observation stays at or under with this chance."""
         if self.linked.is_linear:
             return self.centre + special.ndtri(share) * self._whole_spread
+        found = np.zeros(len(self.centre))
+        for family, rows in self.linked.families:
+            part = self.take(rows := np.sort(rows))
+            if part.linked.is_linear:
+                found[rows] = part.quantile(share)
+            else:
+                found[rows] = part._count_at(share) if family.is_count else part._amount_at(share)
+        return found
+
+    def _amount_at(self, share: float) -> Floats:
+        from scipy.optimize import elementwise
+
+        def gap(log_amount: Floats, rows: Indices) -> Floats:
+            chance = self.take(rows).at_most(np.exp(log_amount))
+            return special.ndtri(chance.clip(1e-15, 1 - 1e-15)) - special.ndtri(share)
+
+        found = np.zeros(len(self.centre))
+        rows = np.flatnonzero(self.at_most(found) < share)
+        if len(rows):
+            ends = self.centre[rows] - 300, self.centre[rows] + 10 + 4 * self.variance[rows] ** 0.5
+            near = self.centre[rows] + 2 * np.sign(share - 0.5) * self._whole_spread[rows].clip(
+                0, 1
+            )
+            is_over = gap(near, rows) > 0
+            ends = np.where(is_over, ends[0], near), np.where(is_over, near, ends[1])
+            root = elementwise.find_root(gap, ends, args=(rows,), tolerances={"xatol": 1e-5})
+            found[rows] = np.where(root.success, np.exp(root.x), 0 if share < 0.5 else np.inf)
+        return found
+
+    def _count_at(self, share: float) -> Floats:
         low = np.full(len(self.centre), -1.0)
         high = np.full(len(low), np.inf)
         typical = self.linked.means(self.centre + special.ndtri(share) * np.sqrt(self.variance))
@@ -113,13 +178,19 @@ class Predictive:
         """Dunn and Smyth's randomised quantile residuals of the `observed` values."""
         if self.linked.is_linear:
             return (observed - self.centre) / self._whole_spread
-        below = self.below(observed)
-        share = below + generator.random(len(observed)) * (self.at_most(observed) - below)
+        at_most = self.at_most(observed)
+        below = at_most.copy()
+        for family, rows in self.linked.families:
+            rows = np.sort(rows)
+            below[rows] = (
+                self.take(rows).below(observed[rows])
+                if family.is_count
+                else at_most[rows] * (observed[rows] != 0)
+            )
+        share = below + generator.random(len(observed)) * (at_most - below)
         return special.ndtri(share.clip(np.finfo(float).eps, 1 - np.finfo(float).eps))
 
 
-# A field is kriged at so many further values at a time, since the work grows as their cube.
-_CELLS = 400
 _TAILS = ((1 - LEVEL) / 2, (1 + LEVEL) / 2)
 # One new value is drawn from a law whose variance has at least these degrees of freedom.
 _LEAST_FREEDOM = 3.0
@@ -172,14 +243,13 @@ def outlook_of(model: Model, fit: Fit, visits: Visits) -> Forecasts:
     prediction = model.predict(values, visits, names)
     finer = sharpened(model, signal_to_noise(model, visits, prediction.mean, values))
     prediction = prediction if finer is model else finer.predict(values, visits, names)
-    fitted = fit.effects
-    has_field = fitted is not None and fitted.effects.field is not None
-    linked = Linked(model.families(visits), values, has_field)
-    plain = linked.linearised(prediction)
-    law = Predictive(linked, plain.mean, np.zeros(len(visits)))
-    slopes = plain.jacobian
-    if fitted is not None:
-        law, slopes = _kriged(fitted, names, visits, linked, plain)
+    families = model.families(visits)
+    if fit.effects is not None and len(repeated_rows(families)):
+        factors = finer.predict(values, factored(visits, families), names)
+        law, slopes = _detected(fit, visits, families, factors)
+    else:
+        law, slopes, _ = _given_data(fit, visits, families, prediction)
+    linked = law.linked
     error = fit.variance_of(slopes)
     normal = special.ndtri(_TAILS[1])
     # As in least squares, an estimated Gaussian sd is too small, and makes the law Student's.
@@ -223,79 +293,109 @@ def _dispersed(law: Predictive, extra: Sequence[ExtraVariance], cautious: bool) 
     wider = Predictive(replace(linked, families=families), law.centre, law.variance + added)
     if linked.is_linear or not added.any():
         return wider
-    known = np.isfinite(wider.variance)
-    wanted = linked.linearised(Prediction(law.mean, np.zeros((len(added), 0)))).mean
-    for _ in range(_CENTRINGS):
-        found = linked.linearised(Prediction(wider.mean, np.zeros((len(added), 0)))).mean
-        wider = replace(wider, centre=wider.centre + np.where(known, wanted - found, 0))
-    return wider
+    return wider.centred_on(law.mean)
 
 
-def unseen(effects: RandomEffects, visits: Visits, parameters: int) -> FittedEffects:
-    """The `effects` as they are before any data, on the sites of some `visits`."""
-    nothing = np.zeros(1)
-    return FittedEffects(effects, visits.take([0]), nothing, nothing, np.zeros((1, parameters)))
+# The relative step of a setting of the effects, for the change that it makes in a prediction.
+_STEP = 1e-3
 
 
-def _kriged(
-    fitted: FittedEffects, names: list[str], visits: Visits, linked: Linked, plain: Prediction
-) -> tuple[Predictive, Floats]:
-    """The law given the fit's own rows, and the slopes of its centre by the estimates.
+def _nudged(fit: Fit) -> Iterator[tuple[int, Values, float]]:
+    """The place of each estimate that is a setting of the effects, other values, and their step."""
+    settings = fit.effects.effects.settings if fit.effects else {}
+    for k, (name, value) in enumerate(fit.estimates.items()):
+        if name in settings.values() and value > 0:
+            # Downwards, but from the least alpha there is.
+            step = value * (_STEP if settings.get("alpha") == name and value < 1.5 else -_STEP)
+            yield k, {**fit.values, name: value + step}, step
 
-    The further rows join the fit's with no weight. Where the effects make up for an error in the
-    estimates, as at a surveyed site, the slopes are the smaller for it.
+
+def _given_data(
+    fit: Fit, visits: Visits, families: Families, prediction: Prediction, whole: bool = False
+) -> tuple[Predictive, Floats, Kriging | None]:
+    """The law of η given the fit's own rows, and the slopes of its centre by the estimates.
+
+    If `whole`, there are further rows of slopes: those of its variance.
     """
+    values = fit.values
+    linked = Linked(families, values, bool(fit.effects and fit.effects.effects.field))
+    plain = linked.linearised(prediction)
+    if fit.effects is None:
+        return Predictive(linked, plain.mean, np.zeros(len(visits))), plain.jacobian, None
+    kriging = Kriging.of(fit.effects, values, visits)
+    here = kriging.at(values)
+    offsets = linked.offsets(plain.mean, here.field)
+    slopes = plain.jacobian * offsets.by_plain[:, None] - here.absorbed
+    of_variance = np.zeros(slopes.shape if whole else (0, len(fit.estimates)))
+    for k, other, step in _nudged(fit):
+        slopes[:, k] += offsets.by_variance * (kriging.field_at(other) - here.field) / step
+        if whole:
+            there = kriging.at(other)
+            slopes[:, k] += (there.shifts - here.shifts) / step
+            of_variance[:, k] = (there.variances - here.variances) / step
+    law = Predictive(linked, offsets.value + here.shifts, here.variances)
+    return law, np.vstack([slopes, of_variance]), kriging
+
+
+def _detected(
+    fit: Fit, visits: Visits, families: Families, factors: Prediction
+) -> tuple[Predictive, Floats]:
+    """The law and its slopes where the effects act on a hidden state, of which a share is seen."""
     count = len(visits)
-    first = len(fitted.visits)
-    shifts, variances, field = np.zeros((3, count))
-    absorbed, field_slopes = np.zeros((2, count, len(names)))
-    spread = {fitted.effects.settings.get("sd")} & set(names)
-    for rows in _blocks(fitted.effects, visits, linked.values):
-        sharing = Sharing(fitted.effects, linked.values, fitted.visits, visits.take(rows))
-        prior, changes = sharing.covariance(linked.values, [str(name) for name in spread])
-        padding = (0, len(rows))
-        posterior = GroupedPosterior(prior, np.pad(fitted.weights, padding))
-        shifts[rows] = prior.times(np.pad(fitted.duals, padding)[:, None])[first:, 0]
-        variances[rows] = posterior.variances[first:].clip(0)
-        absorbed[rows] = posterior.times(np.pad(fitted.weighted_slopes, (padding, (0, 0))))[first:]
-        field[rows] = sharing.field_variances(prior)[first:]
-        for name, change in changes.items():
-            field_slopes[rows, names.index(name)] = sharing.field_variances(change)[first:]
-    offsets = linked.offsets(plain.mean, field)
-    slopes = plain.jacobian * offsets.by_plain[:, None] - absorbed
-    slopes += field_slopes * offsets.by_variance[:, None]
-    return Predictive(linked, offsets.value + shifts, variances), slopes
+    states = Prediction(factors.mean[:count], factors.jacobian[:count])
+    law, slopes, _ = _given_data(fit, visits, families, states)
+    linked = law.linked
+    typical = linked.means(law.centre), slopes * linked.gains(law.centre)[:, None]
+    both = (np.concatenate([a, b[count:]]) for a, b in zip(typical, factors, strict=True))
+    seen = linked.linearised(multiplied(Prediction(*both), families))
+    chances = np.ones(count)
+    chances[repeated_rows(families)] = factors.mean[count:]
+    return law.thinned(chances), seen.jacobian
 
 
-def _blocks(effects: RandomEffects, visits: Visits, values: Values) -> Iterator[Indices]:
-    """The rows, in parts that each bring few enough values of the field, or dates."""
-    others = Sharing(effects, values, visits).members.others
-    part = others[-1] // _CELLS if len(others) else np.zeros(len(visits), np.intp)
-    return (np.flatnonzero(part == number) for number in np.unique(part))
+@dataclass(frozen=True, eq=False)
+class Expected:
+    """The `mean` of each of some visits given a fit's data, and its `slopes` by the estimates.
+
+    `variances` are those that the effects leave, were the estimates exact. `gains` is the change in
+    each mean for a unit of its effects.
+    """
+
+    mean: Floats
+    slopes: Floats
+    variances: Floats
+    gains: Floats
+    kriging: Kriging | None = None
+
+    def shared(self, weights: Floats | sparse.csr_array) -> Floats:
+        """The covariance that the effects leave among the sums ``weights @ mean``."""
+        rows = sparse.csr_array(weights)
+        if self.kriging is None:
+            return np.zeros((len(rows.indptr) - 1,) * 2)
+        return self.kriging.among(self.gains[:, None] * rows.toarray().T)
 
 
-def effect_columns(fitted: FittedEffects, values: Values) -> dict[str, list[object]]:
-    """A table of the effect of each site and date, with its standard deviation given the data."""
-    visits = fitted.visits
-    sharing = Sharing(fitted.effects, values, visits)
-    if not sharing.levels:
-        return {}
-    prior, _ = sharing.covariance(values)
-    of_groups, of_others = GroupedPosterior(prior, fitted.weights).effect_variances
-    numbers = fitted.effects.numbers(values)
-    table = []
-    for key, count in sharing.levels.items():
-        level = sharing.numbers[key]
-        effects = numbers[key] ** 2 * np.bincount(level, fitted.duals)
-        spreads = np.sqrt((of_groups if key == sharing.major else of_others[:count]).clip(0))
-        for row, *figures in zip(
-            np.unique(level, return_index=True)[1], effects, spreads, strict=True
-        ):
-            site = visits.sites.ids[visits.site[row]], "", ""
-            date = "", visits.start[row], visits.end[row]
-            table.append((key, *(site if key == "site" else date), *figures))
-    headers = ("kind", "id", "start", "end", "effect", "sd")
-    return dict(zip(headers, map(list, zip(*table, strict=True)), strict=True))
+def expected_of(fit: Fit, visits: Visits, families: Families, prediction: Prediction) -> Expected:
+    """The means of a `prediction` at the estimates, averaged over what the effects may be.
+
+    That is above the mean at the likeliest effects wherever the link of the `families` is convex.
+    """
+    if fit.effects is None:
+        return Expected(*prediction, *np.zeros((2, len(visits))))
+    law, slopes, kriging = _given_data(fit, visits, families, prediction, whole=True)
+    spread = np.sqrt(law.variance)
+    mean, square, gains, bend = np.zeros((4, len(visits)))
+    for node, share in zip(*normal_nodes(_NODES), strict=True):
+        latent = law.centre + spread * node
+        means, slope = law.linked.means(latent), law.linked.gains(latent)
+        mean += share * means
+        square += share * means**2
+        gains += share * slope
+        bend += share * slope * node
+    by_variance = np.divide(bend, 2 * spread, out=np.zeros(len(mean)), where=spread > 1e-8)
+    of_centre, of_variance = np.split(slopes, 2)
+    slopes = gains[:, None] * of_centre + by_variance[:, None] * of_variance
+    return Expected(mean, slopes, (square - mean**2).clip(0), gains, kriging)
 
 
 class Forecast(NamedTuple):

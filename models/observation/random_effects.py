@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -10,7 +10,7 @@ from scipy import linalg
 
 from ...solvers.grid import Floats, Indices
 from ...solvers.latent.grouped import Grouped, Membership
-from ...solvers.runtime.errors import InputError
+from ..limits import require_memory
 from ..model import Visits
 from .families import Values
 from .random_field import Felt, RandomField
@@ -50,11 +50,9 @@ def date_numbers(*parts: Visits) -> Indices:
 
 Setting = float | str
 # The keys whose value is a standard deviation.
-SPREADS = ("site", "time", "sd")
-# The other effects are held in a dense matrix, whose every factorisation takes seconds beyond this.
-MOST_SHARED = 2500
-# Central differences with this relative step leave an error of 1e-8 in the field's covariance.
-_STEP = 1e-4
+SPREADS = ("site", "time", "sd", "lasting")
+# A field whose sd is estimated as zero is given this one, whose square is still a number.
+_NO_SPREAD = 1e-100
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,7 +61,7 @@ class FieldSettings:
 
     Parameters
     ----------
-    sd, range, covariance, alpha, memory
+    sd, range, covariance, alpha, memory, lasting, period, origin
         As for `RandomField`.
     """
 
@@ -72,6 +70,9 @@ class FieldSettings:
     covariance: str = "matern"
     alpha: Setting | None = None
     memory: Setting | None = None
+    lasting: Setting | None = None
+    period: float | None = None
+    origin: float = 0.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,7 +101,8 @@ class RandomEffects:
     def settings(self) -> dict[str, Setting]:
         """Each number or name that is given, by its key. The field's keys are its own."""
         every = {"site": self.site, "time": self.time, **(vars(self.field) if self.field else {})}
-        return {k: given for k, given in every.items() if given is not None and k != "covariance"}
+        fixed = ("covariance", "period", "origin")
+        return {k: given for k, given in every.items() if given is not None and k not in fixed}
 
     def numbers(self, values: Values) -> dict[str, float]:
         """The `settings`, with the `values` of the parameters that they name."""
@@ -109,20 +111,23 @@ class RandomEffects:
             for key, given in self.settings.items()
         }
 
-    def unit_field(self, numbers: Mapping[str, float]) -> RandomField:
-        """The field with these `numbers`, but an sd of 1."""
-        return RandomField(
-            sd=1.0,
-            range=numbers["range"],
-            covariance=self.field.covariance if self.field else "",
-            alpha=numbers.get("alpha"),
-            memory=numbers.get("memory"),
-        )
+    def keys_of(self, names: Collection[str]) -> dict[str, list[str]]:
+        """For each of these `names` that the effects use, the keys that give it."""
+        keys = {n: [k for k, given in self.settings.items() if given == n] for n in names}
+        return {name: own for name, own in keys.items() if own}
+
+    def field_at(self, numbers: Mapping[str, float]) -> RandomField:
+        """The field with these `numbers`."""
+        own = {key: numbers.get(key, given) for key, given in vars(self.field).items()}
+        return RandomField(**own | {"sd": max(numbers["sd"], _NO_SPREAD)})
 
     @property
     def words(self) -> str:
         """What there is, for a sentence."""
         named = {"site effects": self.site, "date effects": self.time, "a random field": self.field}
+        if self.field and self.field.memory == 0:
+            named["a random field that is new in each period"] = named.pop("a random field")
+        named["a lasting field"] = self.field and self.field.lasting
         return " and ".join(words for words, given in named.items() if given is not None)
 
 
@@ -142,17 +147,17 @@ class Sharing:
         }
         self.felt: Felt | None = None
         if effects.field is not None:
-            self.felt = effects.unit_field(effects.numbers(values)).felt_by(*parts)
+            self.felt = effects.field_at(effects.numbers(values)).felt_by(*parts)
         # The more numerous of sites and dates are the groups, and the fewer lead the others.
         self.major = max(self.levels, key=self.levels.__getitem__, default="")
         self.minor = next((key for key in self.levels if key != self.major), "")
 
     @cached_property
-    def _cells(self) -> tuple[Indices, Indices]:
+    def cells(self) -> tuple[Indices, Indices]:
         """A row for each distinct value of the field, and each row's value among them."""
         cell = self.numbers["site"]
-        if "memory" in self.effects.settings:
-            cell = cell * (self.numbers["time"].max() + 1) + self.numbers["time"]
+        if self.felt is not None:
+            cell = cell * len(self.felt.spans) + self.felt.span
         _, first, inverse = np.unique(cell, return_index=True, return_inverse=True)
         return first, inverse
 
@@ -163,30 +168,14 @@ class Sharing:
         others = [self.numbers[self.minor]] if self.minor else []
         size = self.levels.get(self.minor, 0)
         if self.felt is not None:
-            others.append(size + self._cells[1])
-            size += len(self._cells[0])
+            others.append(size + self.cells[1])
+            size += len(self.cells[0])
         group = self.numbers.get(self.major, np.zeros(count, np.intp))
         return Membership(group, np.array(others, np.intp).reshape(-1, count), size)
 
-    def require_size(self) -> None:
-        """Refuse more effects than a fit can hold."""
-        if (size := self.members.size) <= MOST_SHARED:
-            return
-        advice = "use fewer sites, or round the dates"
-        if "memory" in self.effects.settings:
-            advice = "leave out `memory`, so that the field has one value a site"
-        raise InputError(
-            f"{self.effects.words} would have {size:,} values to estimate jointly; expected at "
-            f"most {MOST_SHARED:,}; {advice}"
-        )
-
     def felt_at(self, numbers: Mapping[str, float]) -> Felt | None:
-        """The field with these settings and an sd of 1, if there is a field."""
-        return self.felt and replace(self.felt, field=self.effects.unit_field(numbers))
-
-    def _pattern(self, numbers: Mapping[str, float]) -> Floats:
-        felt = self.felt_at(numbers)
-        return np.zeros((0, 0)) if felt is None else felt.between(self._cells[0], self._cells[0])
+        """The field with these settings, if there is a field."""
+        return self.felt and self.felt.of(self.effects.field_at(numbers))
 
     def _grouped(self, variances: Mapping[str, float], field: Floats) -> Grouped:
         own = variances.get(self.minor, 0.0) * np.eye(self.levels.get(self.minor, 0))
@@ -197,26 +186,17 @@ class Sharing:
         self, values: Values, estimate: Collection[str] = ()
     ) -> tuple[Grouped, dict[str, Grouped]]:
         """That of the rows' effects, and its derivative by each name in `estimate` that it uses."""
+        require_memory(100.0 * self.members.size**2, self.effects.words)
         numbers = self.effects.numbers(values)
-        pattern = self._pattern(numbers)
-        variances = {key: numbers.get(key, 0.0) ** 2 for key in SPREADS}
+        felt = self.felt_at(numbers)
+        rows = self.cells[0]
+        field = np.zeros((0, 0)) if felt is None else felt.between(rows, rows)
         changes = {}
-        for name in estimate:
-            if not (keys := [k for k, given in self.effects.settings.items() if given == name]):
-                continue
-            slopes = {key: 2 * numbers[key] for key in keys if key in SPREADS}
-            field = slopes.get("sd", 0.0) * pattern
-            for key in set(keys) - set(SPREADS):
-                field += variances["sd"] * self._pattern_slope(numbers, key)
-            changes[name] = self._grouped(slopes, field)
-        return self._grouped(variances, variances["sd"] * pattern), changes
-
-    def _pattern_slope(self, numbers: Mapping[str, float], key: str) -> Floats:
-        ends = numbers[key] * np.array([1 - _STEP, 1 + _STEP])
-        if key == "alpha":
-            ends = ends.clip(*self.effects.unit_field(numbers).alpha_limits)
-        below, above = (self._pattern({**numbers, key: end}) for end in ends.tolist())
-        return (above - below) / (ends[1] - ends[0])
+        for name, keys in self.effects.keys_of(estimate).items():
+            slopes = {key: 2 * numbers[key] for key in keys if key in self.levels}
+            own = (felt.slope(key, rows) for key in keys if felt and key not in slopes)
+            changes[name] = self._grouped(slopes, sum(own, np.zeros(field.shape)))
+        return self._grouped({key: numbers[key] ** 2 for key in self.levels}, field), changes
 
     def field_variances(self, covariance: Grouped) -> Floats:
         """The field's part of each row's variance under a `covariance`, or under a change in it."""

@@ -7,7 +7,7 @@ and a probability Φ(Φ⁻¹(μ)·√(1 + v) + Z).
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -30,6 +30,10 @@ _COVARIANCES = {
 # The points that stand for a transect or a plot: so many to the range, and at most so many.
 _PER_RANGE = 6
 _MOST_POINTS = 64
+# A time this near the start of a period, as a share of its length, is in that period.
+_ROUND_OFF = 1e-9
+# Central differences with this relative step leave an error of 1e-8 in the field's covariance.
+_STEP = 1e-4
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,7 +52,12 @@ class RandomField:
         "matern", from the damped fractional Laplacian, has the smoothness α − 1 (α = 2 unless
         told). "fractional" falls as a power of distance (α = 1.5 unless told).
     memory
-        The time in which the correlation falls by the factor e. Without it the field is frozen.
+        The time in which the correlation falls by the factor e. Without it the field is frozen,
+        and with 0 it is new at each time.
+    lasting
+        The standard deviation of a second field of the same range, which never changes.
+    period, origin
+        The field stays the same for so long, as for a year; the periods count from the `origin`.
 
     >>> RandomField(sd=0.5, range=200).correlation([0, 200]).round(6)
     array([1. , 0.1])
@@ -59,13 +68,17 @@ class RandomField:
     covariance: str = "matern"
     alpha: float | None = None
     memory: float | None = None
+    lasting: float | None = None
+    period: float | None = None
+    origin: float = 0.0
 
     def __post_init__(self) -> None:
         if self.covariance not in _COVARIANCES:
             hint = did_you_mean(self.covariance, _COVARIANCES)
             raise InputError(f"unknown covariance {self.covariance!r}{hint}")
-        for name in ("sd", "range", "memory"):
-            if (value := getattr(self, name)) is not None and not 0 < value < np.inf:
+        given = {"sd": self.sd, "range": self.range, "period": self.period}
+        for name, value in (given | {"memory": self.memory or None}).items():
+            if value is not None and not 0 < value < np.inf:
                 raise InputError(f"expected a positive {name}; found {value}")
         least, most = self.alpha_limits
         if self.alpha is not None and not least <= self.alpha <= most:
@@ -100,6 +113,11 @@ class RandomField:
             site.append(len(points) + inverse)
             points += [_points(part.sites, k, self.range)[0] for k in used]
         start, end = (np.concatenate([getattr(v, n) for v in visits]) for n in ("start", "end"))
+        if self.memory is None:
+            start = end = np.zeros(len(start))
+        elif self.period is not None:
+            passed = ((start + end) / 2 - self.origin) / self.period
+            start = end = np.floor(passed + _ROUND_OFF) * self.period
         spans, span = np.unique(np.column_stack([start, end]), axis=0, return_inverse=True)
         first = np.cumsum([0, *map(len, points)])
         return Felt(self, np.concatenate(points), first, np.concatenate(site), spans, span.ravel())
@@ -118,25 +136,53 @@ class Felt:
 
     def between(self, rows: Indices, columns: Indices) -> Floats:
         """The covariance of these observations' shares of the field."""
-        block = self.field.sd**2 * _once(self._in_space, self.site[rows], self.site[columns])
-        return block * _once(self._in_time, self.span[rows], self.span[columns])
+        block = _once(self.in_space, self.site[rows], self.site[columns])
+        return block * _once(self.in_time, self.span[rows], self.span[columns])
+
+    def of(self, field: RandomField) -> "Felt":
+        """Another `field`, felt at the same points and times."""
+        return replace(self, field=field)
+
+    def slope(self, key: str, rows: Indices) -> Floats:
+        """The derivative of the covariance among these `rows` by the field's setting `key`."""
+        if key in ("range", "alpha"):
+            below, above, step = _either_side(self.field, key)
+            return (self.of(above).between(rows, rows) - self.of(below).between(rows, rows)) / step
+        site, span = self.site[rows], self.span[rows]
+        return _once(self.in_space, site, site) * self.time_slope(key)[np.ix_(span, span)]
+
+    def time_slope(self, key: str) -> Floats:
+        """That of the covariance among all the spans, at one point."""
+        field = self.field
+        spans = np.arange(len(self.spans))
+        if key == "sd":
+            return 2 * field.sd * _persistence(self.spans[:, None], self.spans, field.memory)
+        if key == "memory":
+            below, above, step = _either_side(field, key)
+            ends = [self.of(each).in_time(spans, spans) for each in (below, above)]
+            return (ends[1] - ends[0]) / step
+        return np.full((len(spans),) * 2, 2 * (field.lasting or 0.0) * (key == "lasting"))
 
     def variances(self) -> Floats:
         """That of each observation's share."""
         space = np.ones(len(self.first) - 1)
         for site in np.flatnonzero(np.diff(self.first) > 1)[:, None]:
-            space[site] = self._in_space(site, site)[0]
+            space[site] = self.in_space(site, site)[0]
         time = _persistence(self.spans, self.spans, self.field.memory)
-        return self.field.sd**2 * space[self.site] * time[self.span]
+        time = self.field.sd**2 * time + (self.field.lasting or 0.0) ** 2
+        return space[self.site] * time[self.span]
 
-    def _in_time(self, one: Indices, other: Indices) -> Floats:
-        return _persistence(self.spans[one, None], self.spans[other], self.field.memory)
+    def in_time(self, one: Indices, other: Indices) -> Floats:
+        """The covariance between these spans, at one point."""
+        kept = _persistence(self.spans[one, None], self.spans[other], self.field.memory)
+        return self.field.sd**2 * kept + (self.field.lasting or 0.0) ** 2
 
-    def _in_space(self, one: Indices, other: Indices) -> Floats:
+    def in_space(self, one: Indices, other: Indices) -> Floats:
+        """The correlation between these sites, at one time."""
         (here, starts, sizes) = self._of(one)
         (there, others, counts) = self._of(other)
         if len(one) > 1 and len(here) * len(there) > 2e6:
-            return np.vstack([self._in_space(half, other) for half in np.array_split(one, 2)])
+            return np.vstack([self.in_space(half, other) for half in np.array_split(one, 2)])
         gaps = here[:, None] - there
         block = self.field.correlation(np.hypot(gaps[..., 0], gaps[..., 1]))
         if block.shape != (len(one), len(other)):
@@ -149,6 +195,13 @@ class Felt:
         starts = np.cumsum(sizes) - sizes
         which = np.arange(sizes.sum()) + (self.first[sites] - starts).repeat(sizes)
         return self.points[which], starts, sizes
+
+
+def _either_side(field: RandomField, key: str) -> tuple[RandomField, RandomField, float]:
+    """The `field` with a little less and a little more of one setting, and the step between."""
+    ends = vars(field)[key] * np.array([1 - _STEP, 1 + _STEP])
+    low, high = (ends.clip(*field.alpha_limits) if key == "alpha" else ends).tolist()
+    return replace(field, **{key: low}), replace(field, **{key: high}), high - low
 
 
 def _once(table: Callable[[Indices, Indices], Floats], rows: Indices, columns: Indices) -> Floats:
@@ -168,6 +221,8 @@ def _persistence(one: Floats, other: Floats, memory: float | None) -> Floats:
     one, other = np.broadcast_arrays(one, other)
     if memory is None:
         return np.ones(one.shape[:-1])
+    if memory == 0:
+        return (one == other).all(axis=-1) * 1.0
     low, high = np.maximum(one[..., 0], other[..., 0]), np.minimum(one[..., 1], other[..., 1])
 
     def parts(span: Floats) -> list[tuple[Floats, Floats, Floats]]:

@@ -218,8 +218,16 @@ class Seasons(NamedTuple):
     def _natural_slopes(self) -> tuple[Floats, Floats, Floats]:
         """Var[N], and the slopes of the natural parameters of N and of each detection."""
         spread = self.family.variance(self.state, {})
-        odds = self.chance_slopes / (self.chances * (1 - self.chances)).clip(_FLOOR / 2)[..., None]
-        return spread, self.state_slopes / spread[:, None], odds
+        return spread, self.state_slopes / spread[:, None], self.odds_slopes
+
+    @property
+    def odds_slopes(self) -> Floats:
+        """Those of the logit of each chance."""
+        return self.chance_slopes / (self.chances * (1 - self.chances)).clip(_FLOOR / 2)[..., None]
+
+    def log_probabilities(self, observed: Floats) -> Floats:
+        """That of each season's observations."""
+        return self.family.posterior(self.state, self.chances, self._padded(observed))[0]
 
     def likelihood(self, observed: Floats) -> tuple[Floats, Floats]:
         """Each season's log probability, and its derivatives by the parameters."""
@@ -244,11 +252,11 @@ class Seasons(NamedTuple):
         weights = np.column_stack([weights, spread, -doubt])
         return (vectors * weights[..., None]).swapaxes(1, 2) @ vectors
 
-    def exposure(self) -> tuple[Floats, Floats]:
+    def exposure(self, points: int = POINTS) -> tuple[Floats, Floats]:
         """For a shift of each state on its link scale: its information, and that shared with θ."""
         spread, by_state, by_chance = self._natural_slopes()
         hidden = by_state - np.einsum("sv,svp->sp", self.chances, by_chance)
-        doubt = self.family.doubt(self.state, self.chances, POINTS)
+        doubt = self.family.doubt(self.state, self.chances, points)
         return spread - doubt, spread[:, None] * by_state - doubt[:, None] * hidden
 
     def surprises(self, observed: Floats) -> Floats:

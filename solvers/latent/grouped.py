@@ -179,3 +179,10 @@ class GroupedPosterior:
         """The slope of `log_determinant` along a `change` of C, at fixed weights: trace(V⁻¹·dC)."""
         own, others = self._traces
         return float((own * change.variance).sum() + np.vdot(others, change.among))
+
+    def explained(self, group: Indices, with_group: Floats, cross: Floats) -> Floats:
+        """cᵀV⁻¹c for further values, by their covariance with a `group` and with the others."""
+        own, others = self._traces
+        between = self._shrinkage[group, None] * self._link[group]
+        shared = 2 * with_group[:, None] * (between @ self._inverse.T) if with_group.any() else 0
+        return with_group**2 * own[group] + ((cross @ others + shared) * cross).sum(axis=1)

@@ -20,7 +20,7 @@ from scipy.linalg import cholesky, solve_triangular
 from ..grid import Floats
 from ..runtime.errors import SolverError
 from .cholesky import factorise
-from .prior import Prior, Spread
+from .prior import Change, Prior, Spread
 
 
 class Posterior(ABC):
@@ -46,6 +46,14 @@ class Posterior(ABC):
     @abstractmethod
     def determinant_gradient(self) -> Spread:
         """The gradient of `log_determinant` at fixed weights: trace(V⁻¹·dC)."""
+
+    @cached_property
+    def _gradient(self) -> Spread:
+        return self.determinant_gradient()
+
+    def determinant_slope(self, change: Change) -> float:
+        """The slope of `log_determinant` along one `change` of C."""
+        return self._gradient.dot(change.spread)
 
     def precision_times(self, columns: Floats) -> Floats:
         """V⁻¹ times an array of shape (units, columns)."""
@@ -82,10 +90,11 @@ class SparsePosterior(Posterior):
         # The year effects add UUᵀ to M.
         self._by_year = np.empty((len(layout), 0))
         if spread.year:
-            ones = layout.in_year.toarray() * spread.year**0.5
+            ones = layout.in_date.toarray() * spread.year**0.5
             left = ones - self._without_years(weights[:, None] * ones)
             try:
-                lower = np.linalg.cholesky(np.eye(years) + ones.T @ (weights[:, None] * left))
+                told = ones.T @ (weights[:, None] * left)
+                lower = np.linalg.cholesky(np.eye(len(told)) + told)
             except np.linalg.LinAlgError:
                 raise SolverError("the precision of the year effects is not positive") from None
             self._by_year = solve_triangular(lower, left.T, lower=True).T
@@ -137,8 +146,8 @@ class SparsePosterior(Posterior):
         variances += (c + c**2 * sums)[layout.plot]
         return variances - 2 * c[layout.plot] * pulled[layout.plot, layout.year], sums
 
-    @property
-    def variances(self) -> Floats:
+    @cached_property
+    def variances(self) -> Floats:  # type: ignore[override]
         return self._moments[0] + (self._by_year**2).sum(axis=1)
 
     def determinant_gradient(self) -> Spread:
@@ -153,13 +162,25 @@ class SparsePosterior(Posterior):
         by_kappa = mesh.precision_slope(kappa) @ (np.einsum("ktt->k", self._selected) - unseen)
         kept = 1 - self._shrunk * self._totals
         by_plot = kept @ self._totals - kept**2 @ self._moments[1]
-        ones = self.weights[:, None] * layout.in_year.toarray()
+        ones = self.weights[:, None] * layout.in_date.toarray()
         by_year = self.weights.sum() - np.vdot(ones, self._without_years(ones))
         gradient = Spread(undo.T @ left @ undo, float(by_kappa), float(by_plot), float(by_year))
         if not prior.spread.year:
             return gradient
         shared = self.weights[:, None] * self._by_year
         return gradient.plus(prior.gradient(shared, shared), -1)
+
+    @property
+    def effect_variances(self) -> tuple[Floats, Floats]:
+        """The posterior variance of each plot's effect, and of each date's."""
+        layout = self.layout
+        spread = self.prior.spread
+        by_dates = layout.in_plot.T @ (self.weights[:, None] * self._by_year)
+        of_plots = self._shrunk + self._shrunk**2 * self._moments[1]
+        of_plots += spread.plot**2 * (by_dates**2).sum(axis=1)
+        ones = layout.in_date.toarray()
+        told = (ones * self.precision_times(ones)).sum(axis=0)
+        return of_plots, spread.year - spread.year**2 * told
 
     def companion(self, covariances: Floats, variance: float) -> Floats:
         """The posterior covariance, at each pair of nodes, of another field of the same range.
@@ -230,5 +251,5 @@ class FewPosterior(Posterior):
         of_years = layout.in_year.T
         by_years = of_years @ (of_years @ (precision * prior.among_plots[plots])).T
         by_kappa = np.vdot(precision * prior.spread.years[years], prior.among_plots_slope()[plots])
-        own = (float(np.trace(of @ (of @ precision).T)) for of in (of_plots, of_years))
+        own = (float(np.trace(of @ (of @ precision).T)) for of in (of_plots, layout.in_date.T))
         return Spread(by_years, float(by_kappa), *own)

@@ -273,7 +273,7 @@ def _indicator(which: Indices, count: int) -> csr_array:
 class PlotYears:
     """Where latent values are read: unit i is the plot at ``xy[plot[i]]`` in ``year[i]``.
 
-    Years count from 0 to `years` − 1.
+    Years count from 0 to `years` − 1. Units share the effect of their year, or of their `date`.
     """
 
     mesh: MaternMesh
@@ -281,6 +281,7 @@ class PlotYears:
     plot: Indices
     year: Indices
     years: int
+    date: Indices | None = None
 
     def __len__(self) -> int:
         return len(self.plot)
@@ -319,6 +320,10 @@ class PlotYears:
     @cached_property
     def in_year(self) -> csr_array:
         return _indicator(self.year, self.years)
+
+    @cached_property
+    def in_date(self) -> csr_array:
+        return self.in_year if self.date is None else _indicator(self.date, self.date.max() + 1)
 
     def to_nodes(self, columns: Floats) -> Floats:
         """Aᵀ times (units, columns), as (nodes, years, columns)."""
@@ -393,10 +398,11 @@ class Prior:
         """C itself."""
         plot = self.layout.plot
         year = self.layout.year
+        date = self.layout.in_date.indices
         spread = self.spread
         whole = self.among_plots[np.ix_(plot, plot)] * spread.years[np.ix_(year, year)]
         whole += spread.plot * (plot[:, None] == plot)
-        whole += spread.year * (year[:, None] == year)
+        whole += spread.year * (date[:, None] == date)
         return whole
 
     def times(self, columns: Floats) -> Floats:
@@ -404,7 +410,7 @@ class Prior:
         layout = self.layout
         spread = self.spread
         fields = layout.to_units(spread.years @ self.smooth(layout.to_nodes(columns)))
-        plots, years = (of @ (of.T @ columns) for of in (layout.in_plot, layout.in_year))
+        plots, years = (of @ (of.T @ columns) for of in (layout.in_plot, layout.in_date))
         return fields + spread.plot * plots + spread.year * years
 
     def variances(self) -> Floats:
@@ -421,15 +427,16 @@ class Prior:
         noise = generator.standard_normal((len(layout.mesh), 1, layout.years * count))
         fields = self.spatial.correlate(noise).reshape(-1, layout.years, count)
         plots = generator.standard_normal((len(layout.xy), count)) * spread.plot**0.5
-        years = generator.standard_normal((layout.years, count)) * spread.year**0.5
-        return layout.to_units(self.root @ fields) + plots[layout.plot] + years[layout.year]
+        date = layout.in_date
+        years = generator.standard_normal((date.shape[1], count)) * spread.year**0.5  # type: ignore
+        return layout.to_units(self.root @ fields) + plots[layout.plot] + date @ years
 
     def changes(self, directions: list[Spread], columns: Floats) -> Floats:
         """dC times `columns` for each direction, of shape (units, directions, columns)."""
         layout = self.layout
         fields = self.smooth(layout.to_nodes(columns))
         by_kappa = -layout.to_units(self.spread.years @ self.smooth(self._bent(fields)))
-        plots, years = (of @ (of.T @ columns) for of in (layout.in_plot, layout.in_year))
+        plots, years = (of @ (of.T @ columns) for of in (layout.in_plot, layout.in_date))
         changes = np.empty((len(layout), len(directions), columns.shape[1]))
         for number, d in enumerate(directions):
             by_years = layout.to_units(d.years @ fields) if d.years.any() else 0
@@ -443,5 +450,16 @@ class Prior:
         second = self.smooth(layout.to_nodes(right))
         years = np.tensordot(first, second, ((0, 2), (0, 2)))
         kappa = -np.vdot(self.smooth(first), self._bent(self.spread.years @ second))
-        plot, year = (np.vdot(of.T @ left, of.T @ right) for of in (layout.in_plot, layout.in_year))
+        plot, year = (np.vdot(of.T @ left, of.T @ right) for of in (layout.in_plot, layout.in_date))
         return Spread(years, float(kappa), float(plot), float(year))
+
+
+class Change(NamedTuple):
+    """The derivative of a `prior` along a change in its `spread`."""
+
+    prior: Prior
+    spread: Spread
+
+    def times(self, columns: Floats) -> Floats:
+        """dC times an array of shape (units, columns)."""
+        return self.prior.changes([self.spread], columns)[:, 0]

@@ -133,11 +133,11 @@ def _correlated(
         block = of_sites[:, site[rows], None] * (site[rows, None] == site[columns])
         block += of_dates[:, None, None] * (date[rows, None] == date[columns])
         patterns = {}
-        for own, felt, each in zip(block, fields, numbers, strict=True):
+        for own, felt in zip(block, fields, strict=True):
             if felt is not None:
                 if felt.field not in patterns:
                     patterns = {felt.field: felt.between(rows, columns)}
-                own += each["sd"] ** 2 * patterns[felt.field]
+                own += patterns[felt.field]
         return block * gains[:, rows, None] * gains[:, None, columns]
 
     owner = study.visits.site
