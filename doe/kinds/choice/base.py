@@ -20,7 +20,7 @@ from ...criteria.objective import Objective
 from ...report.style import percent
 from ...report.survey import OWN, Alternative, Spare, Walk
 from ...results.plan import Plan
-from ...results.plan_parts import ProbabilitySample
+from ...results.sample import ProbabilitySample
 from ...routes.travel import Tour, Travel
 from ...search.check import violations
 from ...search.constraints import Constraints
@@ -44,6 +44,7 @@ _BALANCED_DESIGNS = 7
 # Keys of `[design]` that do nothing without one of some others.
 _PARTNERS = {
     "common_times": ["visits"],
+    "inclusion": ["probability_share"],
     "cost": ["budget", "chance", "per_year"],
 }
 
@@ -235,6 +236,8 @@ class Choice(ABC):
         if best is None:
             return replace(plan, rivals=named, information=self.gains(own))
         rivals, cloud = self.rivals(own)
+        # A site that was drawn gives way only to a spare that was drawn too.
+        drawn = {site.id for site in self.sample.sites} if self.sample else set()
         front = []
         if self.study.settings.pareto:
             itself = replace(plan.design, origin=(own, best.tours if own is best.indices else ()))
@@ -245,7 +248,7 @@ class Choice(ABC):
             cloud=cloud,
             pareto=front,
             information=self.gains(own),
-            replacements=self.replacements(own),
+            replacements={k: v for k, v in self.replacements(own).items() if k not in drawn},
         )
 
     def finish(self, plan: Plan, own: Indices, best: Design | None) -> Plan:

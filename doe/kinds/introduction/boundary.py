@@ -22,8 +22,9 @@ from ....solvers.grid import Flags, Floats
 from ....solvers.runtime.errors import InputError
 from ...criteria.criterion import Criterion
 from ...criteria.information import Information
-from ..choice.constraints import constraints_of, travel_of, with_sample
+from ..choice.constraints import constraints_of, travel_of
 from ..choice.estimation import CriterionChoice
+from ..choice.sample import with_sample
 from ..study import BaseStudy, Run
 
 # The ways of varying that are kept, and the share of the largest under which one is round-off.
