@@ -147,11 +147,11 @@ def require_question(study: BaseStudy, *, candidates: bool = True) -> None:
 def require_stated(study: BaseStudy) -> None:
     """Refuse to promise or simulate anything while the spread of the observations is unknown."""
     if names := [name for name, given in study.parameters.items() if isinstance(given, Unstated)]:
-        with study.document.at("observation"):
+        with study.document.at(""):
             raise InputError(
-                f"a survey's precision depends on the family's {listed(names)}, which only data "
-                "can tell. Give a value in [observation], or name an earlier field sheet under "
-                "`pilot` or its fit under `prior` in [design]"
+                f"a survey's precision depends on {listed(names)}, which only data can tell. Give "
+                "a value in [observation] (or, for a field, in [random_field]), or name an earlier "
+                "field sheet under `pilot` or its fit under `prior` in [design]"
             )
 
 

@@ -216,7 +216,7 @@ class PopulationKind(Kind, ABC):
         study = kind.study_of(document, **parts)
         if not document.data.keys() & {"random_effects", "random_field"}:
             return study
-        from .effects import with_effects
+        from ..common.effects import with_effects
 
         return with_effects(document, study)
 
