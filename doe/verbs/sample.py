@@ -1,10 +1,8 @@
 """What `fit` does with a field sheet that has inclusion probabilities."""
 
-import json
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +35,7 @@ from ..report.survey import Survey
 from ..results.abundance import Abundance
 from ..results.fit import FitResult
 from ..results.plan import Plan
+from ..results.plan_file import read_result
 from ..results.sample import (
     CHANCE,
     FIELD,
@@ -70,8 +69,7 @@ def with_chances(simulation: Simulation, design: PathLike | Plan) -> Simulation:
         samples = [each for each in parts if isinstance(each, ProbabilitySample)]
         further = samples[0].field_sheet_columns() if samples else {}
     else:
-        path = Path(design) / "result.json" if Path(design).is_dir() else Path(design)
-        further = json.loads(path.read_bytes()).get(FIELD, {}).get(SHEET, {})
+        further = read_result(design).document.get(FIELD, {}).get(SHEET, {})
     ids = list(simulation.columns["id"]) if further else []
     columns = {name: [by_id.get(site) for site in ids] for name, by_id in further.items()}
     return replace(simulation, columns={**simulation.columns, **columns})

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from ....models.io.files import PathLike
 from ....models.model import Visits
+from ....models.parameters import Nuisance
 from ....models.space.sites import Sites
 from ....solvers.grid import Floats, Indices
 from ....solvers.runtime.errors import Cause, InfeasibleError, InputError, warn
@@ -204,9 +205,11 @@ class Choice(ABC):
             draws=len(study.draws),
             parameters={name: study.values[name] for name in study.estimate},
             known={k: value for k, value in study.values.items() if k not in study.estimate},
+            interest=study.settings.parameters
+            or [k for k in study.estimate if not isinstance(study.parameters[k], Nuisance)],
             covariance=design.covariance,
             landscape=study.landscape,
-            candidates=study.candidates,
+            candidates=study.candidates.take(np.arange(self.choosable or len(study.candidates))),
             calendar=study.calendar,
             length_unit=document.label("landscape.unit"),
             time_unit=document.label("time.unit"),
@@ -233,8 +236,10 @@ class Choice(ABC):
     def with_rivals(self, plan: Plan, own: Indices, best: Design | None) -> Plan:
         """The `plan` beside the user's designs and, after a search, the usual rivals and front."""
         named = [self.named(name, each, own) for name, each in self.given.items() if name != OWN]
+        gains = self.gains(own)
+        plan = replace(plan, information=None if gains is None else gains[: self.choosable or None])
         if best is None:
-            return replace(plan, rivals=named, information=self.gains(own))
+            return replace(plan, rivals=named)
         rivals, cloud = self.rivals(own)
         # A site that was drawn gives way only to a spare that was drawn too.
         drawn = {site.id for site in self.sample.sites} if self.sample else set()
@@ -247,7 +252,6 @@ class Choice(ABC):
             rivals=[*rivals, *named],
             cloud=cloud,
             pareto=front,
-            information=self.gains(own),
             replacements={k: v for k, v in self.replacements(own).items() if k not in drawn},
         )
 
