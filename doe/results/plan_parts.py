@@ -3,15 +3,16 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ...solvers.grid import Floats
 from ..report.drawing import MARKER_SIZE, Axis, Drawing, Series
-from ..report.page import Report, TextTable
-from ..report.style import GREY, counted, joined, number, percent
+from ..report.page import Report, TextTable, Verdict
+from ..report.style import GREY, counted, joined, number, percent, times
 from .base import Part, Topic
-from .plan import margin_of
+from .precision import margin_of, precision_verdict
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -157,8 +158,7 @@ class Fragility(Part):
         )
         if self.random is not None and math.isfinite(self.random.error):
             ratio = self.random.error / plan.error
-            verdict = "do better, with" if ratio < 1 else "have"
-            yield f"Random sites would then {verdict} {number(ratio, 2)} times its error."
+            yield f"Random sites would then have an error {times(ratio)} that of {plan.name}."
         if not self.trade_off:
             return
         plain = self.trade_off[0]
@@ -292,41 +292,66 @@ class ProbabilitySample(Part):
         return {"inclusion_probability": dict.fromkeys(self.sites, self.probability)}
 
 
-@dataclass(frozen=True, kw_only=True)
-class TargetPrecision(Part):
-    """The target's formula as its `name`, its `value` at the best guess, and its promised error.
+class Promised(NamedTuple):
+    """A quantity's `name` in the study, its `value` at the best guess, and its promised error.
 
-    The `standard_error` is NaN if the design cannot estimate the target, and infinite if the survey
-    is too small to promise anything.
+    The `standard_error` is NaN if the design cannot estimate it, and infinite if the survey is too
+    small to promise anything. `words` and `time` say what it is in a sentence.
     """
-
-    topic = Topic.YIELD
 
     name: str
     value: float
     standard_error: float
+    words: str
+    time: str = ""
+
+    @property
+    def sentence(self) -> str:
+        """Its value with its margin."""
+        subject = f"{self.words} {self.time}".strip()
+        subject = f"The target, {subject}," if self.words == self.name else f"T{subject[1:]}"
+        opening = f"{subject} is {number(self.value, 4)} at the best guess"
+        if math.isnan(self.standard_error):
+            return f"{opening}. This design cannot estimate it."
+        if math.isinf(self.standard_error):
+            return f"{opening}. This survey is too small to promise its precision."
+        margin = margin_of(self.value, self.standard_error)
+        return f"{opening}; expect to estimate it to {margin}, with 95\xa0% confidence."
+
+
+@dataclass(frozen=True)
+class TargetPrecision(Part):
+    """What a plan promises of its target, and of all else but parameters that it is sized for."""
+
+    topic = Topic.YIELD
+
+    targets: Sequence[Promised]
+
+    def verdict(self) -> Verdict:
+        """Whether the first is precise enough to be worth a survey."""
+        first = self.targets[0]
+        return precision_verdict(first.words, first.value, first.standard_error)
 
     def sentences(self) -> list[str]:
-        """The target with its margin."""
-        opening = f"The target, {self.name}, is {number(self.value, 4)} at the best guess"
-        if math.isnan(self.standard_error):
-            return [f"{opening}. This design cannot estimate it."]
-        if math.isinf(self.standard_error):
-            return [f"{opening}. This survey is too small to promise its precision."]
-        margin = margin_of(self.value, self.standard_error)
-        return [f"{opening}; expect to estimate it to {margin}, with 95\xa0% confidence."]
+        """Each with its margin."""
+        return [each.sentence for each in self.targets]
 
     def summary_tables(self) -> list[TextTable]:
-        """Its value and standard error."""
-        error = number(self.standard_error) if math.isfinite(self.standard_error) else "–"
-        return [
-            (["target", "value", "standard error"], [[self.name, number(self.value, 4), error]])
+        """Their values and standard errors."""
+        rows = [
+            [name, number(value, 4), number(error) if math.isfinite(error) else "–"]
+            for name, value, error, *_ in self.targets
         ]
+        return [(["target", "value", "standard error"], rows)]
 
     def json_fields(self) -> dict[str, object]:
-        """The field `target`."""
-        return {"target": asdict(self)}
+        """The field `targets`, and `target` for the first."""
+        entries = [
+            {"name": name, "value": value, "standard_error": error}
+            for name, value, error, *_ in self.targets
+        ]
+        return {"target": entries[0], "targets": entries}
 
     def add_sections(self, report: Report) -> None:
-        """Add the table of the target to the `report`."""
+        """Add the table of the targets to the `report`."""
         report.heading("The target").table(*self.summary_tables()[0], "What the design is for.")

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...solvers.grid import Indices
+from ...solvers.grid import Floats, Indices
+from ...solvers.rank import Spectrum
 from ...solvers.runtime.errors import InfeasibleError, InputError, NotIdentifiableError, listed
 from ..criteria.criterion import Criterion
 from ..criteria.information import Information, finite, standard_errors, whole
@@ -157,18 +158,28 @@ def require_reachable(
     targets: Mapping[str, float],
     criterion: AnyCriterion | None,
     constraints: Constraints,
+    gradients: Mapping[str, Floats] | None = None,
 ) -> AnyCriterion:
-    """Refuse `targets` that all the sites together miss; return the criterion to seek them by."""
+    """Refuse `targets` that all the sites together miss; return the criterion to seek them by.
+
+    A target that is no parameter has its `gradients` under each draw, and needs a `criterion`.
+    """
+    gradients = {name: each for name, each in (gradients or {}).items() if name in targets}
     wanted = finite(list(targets.values()), "the target standard errors")
     if not wanted.size or (wanted <= 0).any():
         raise InputError(f"expected positive standard errors, by parameter; found {dict(targets)}")
-    rows = np.eye(len(information.parameters))[[information.position(name) for name in targets]]
+    rows = np.eye(len(information.parameters))
+    rows = rows[[information.position(name) for name in targets if name not in gradients]]
     if criterion is None:
         criterion = Criterion("G", predictions=rows / wanted[:, None])
     Scorer(information, criterion).require_estimable(np.ones(information.candidates, bool))
     rules = feasible_rules(constraints, information.candidates, None, information.ids)
     everything = information.ceiling(rules.upper.astype(float))
-    if missed := missed_errors(standard_errors(everything, []), targets):
+    errors = dict(standard_errors(everything, []))
+    roots = Spectrum.of(everything.total([])).root
+    for name, each in gradients.items():
+        errors[name] = float(np.sqrt(((each[:, None] @ roots) ** 2).sum(axis=(1, 2)).mean()))
+    if missed := missed_errors(errors, targets):
         raise InfeasibleError(
             f"even all {rules.upper.sum()} sites that are allowed leave these standard errors: "
             f"{missed}. Allow replicates, add candidates or ask for less"

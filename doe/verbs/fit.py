@@ -19,6 +19,7 @@ from ..kinds.study import BaseStudy, settings_of
 from ..results.fit import FitResult, Simpler
 from ..studyfile.schema import FitTable
 from .running import Stopwatch, opened, recorded
+from .sample import weighed, with_design_based
 from .species import fitted_by_species
 
 
@@ -105,6 +106,7 @@ def fit_study(study: BaseStudy, observations: Data, workers: int | None = None) 
             name: tested(name, table.nested[name], other.fit(seen.visits, seen), fit)
             for name, other in simpler.items()
         }
+        fit = weighed(study, inference, seen, fit)
         maps = density_maps(study, fit, times)
         abundance = abundance_of(study, fit, seen.visits, times)
         unsummed = [abundance] if isinstance(abundance, str) else []
@@ -121,7 +123,7 @@ def fit_study(study: BaseStudy, observations: Data, workers: int | None = None) 
             seed=study.settings.seed,
             data=hashes,
         )
-        result = study.kind.finish_fit(study, result)
+        result = study.kind.finish_fit(study, with_design_based(study, result, seen))
     inputs = {name: sha for name, sha in study.document.inputs.items() if name not in hashes}
     return replace(recorded(result, study, caveats, clock), inputs=inputs)
 

@@ -30,7 +30,7 @@ from ...criteria.misfit import Exposure, link_slopes, membership
 from ...criteria.objective import Objective
 from ...report.style import joined
 from ...results.plan import Plan
-from ...results.plan_parts import TargetPrecision
+from ...results.plan_parts import Promised, TargetPrecision
 from ...search.constraints import Constraints
 from ...search.optimize import Design
 from ...search.sizes import missed_errors, require_reachable, smallest_design
@@ -39,7 +39,7 @@ from ..common.draws import has_independent_means, promised_draws
 from ..common.information import earlier_visits, factors_of
 from ..common.prior import PEARSON, centred
 from ..study import BaseStudy, Run, settings_of
-from .criterion import Target
+from .targets import Target, targets_of
 
 _Z95 = 1.959964
 # Theory is doubted where a parameter rests on fewer individuals than this,
@@ -69,7 +69,7 @@ _RUNAWAY = 10
 class SmallSurvey:
     """Some planned `visits`, as a fit of them alone would fare under each of the `draws`.
 
-    The quantities are the parameters to estimate and then any `target`. Their `gradients` have the
+    The quantities are the parameters to estimate and then any `targets`. Their `gradients` have the
     shape (draws, quantities, parameters).
     """
 
@@ -77,7 +77,7 @@ class SmallSurvey:
     visits: Visits
     draws: Sequence[Values]
     gradients: Floats
-    target: Target | None
+    targets: Sequence[Target]
 
     def corrections(self, run: Run) -> Floats:
         """What to add to each large-sample variance for its 95 % margin to hold.
@@ -87,7 +87,8 @@ class SmallSurvey:
         study = self.study
         bounds = settings_of(study, FitTable, "fit").bounds
         inference = Independent(study.model, study.parameters, bounds, guided=False)
-        asked = inference, self.draws, self.gradients, study.settings.target, study.settings.seed
+        words = [target.words for target in self.targets]
+        asked = inference, self.draws, self.gradients, words, study.settings.seed
         key = cache_key(("small survey", *asked), self.visits)
 
         def measure() -> Arrays:
@@ -205,8 +206,8 @@ class SmallSurvey:
         return np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
 
     def _quantities(self, values: Values) -> Floats:
-        target = [] if self.target is None else [self.target.value(values)]
-        return np.array([*(values[name] for name in self.study.estimate), *target])
+        targets = [target.value(values) for target in self.targets]
+        return np.array([*(values[name] for name in self.study.estimate), *targets])
 
 
 def _variances(at: Evaluation, gradients: Floats) -> Floats:
@@ -240,6 +241,7 @@ class Promise:
     information: Information
     draws: Sequence[Values]
     _corrected: dict[bytes, Floats] = field(default_factory=dict, init=False)
+    _predictions: dict[object, tuple[float, float]] = field(default_factory=dict, init=False)
 
     def to_state(self, local: Information) -> "Promise":
         """The promise that a plan states, given the `local` information at the best guess."""
@@ -276,37 +278,69 @@ class Promise:
         With earlier surveys the estimates rest on those too, so large-sample theory stands.
         """
         study = self.study
-        target, gradients = self._quantities
+        targets, gradients = self._quantities
         if study.known is not None or study.settings.earlier or not has_independent_means(study):
             return np.zeros(gradients.shape[1])
         key = np.sort(indices).tobytes()
         if key not in self._corrected:
-            copies = np.bincount(indices, minlength=len(study.candidates))[study.visits.site]
-            visits = study.visits.take(np.arange(len(copies)).repeat(copies))
-            survey = SmallSurvey(study, visits, self.draws, gradients, target)
+            parts = self._visits(indices), self.draws, gradients, [*targets.values()]
+            survey = SmallSurvey(study, *parts)
             self._corrected[key] = survey.corrections(self.run)
         return self._corrected[key]
 
     def kept_errors(self, indices: Indices) -> Floats:
         """The standard errors whose 95 % margins hold: of each parameter, then of any target."""
-        variances = self.covariance(indices, self._quantities[1]).diagonal()
-        return np.sqrt(variances + self.corrections(indices))
+        return np.sqrt(self._variances(indices) + self.corrections(indices))
+
+    def _variances(self, indices: Indices) -> Floats:
+        """Those of large samples: of each parameter, and then of any target."""
+        targets, gradients = self._quantities
+        variances = self.covariance(indices, gradients).diagonal().copy()
+        for place, target in enumerate(targets.values(), len(self.study.estimate)):
+            if target.feels_effects(self.study):
+                variances[place] = self._predicted(target, indices)[1]
+        return variances
+
+    def _predicted(self, target: Target, indices: Indices) -> tuple[float, float]:
+        key = target, np.sort(indices).tobytes()
+        if key not in self._predictions:
+            parts = self._visits(indices), self.covariance(indices)
+            self._predictions[key] = target.with_effects(self.study, *parts)
+        return self._predictions[key]
+
+    def _visits(self, indices: Indices) -> Visits:
+        visits = self.study.visits
+        copies = np.bincount(indices, minlength=len(visits.sites))[visits.site]
+        return visits.take(np.arange(len(copies)).repeat(copies))
+
+    def _named(self, errors: Floats) -> dict[str, float]:
+        names = [*self.study.estimate, *self._quantities[0]]
+        return dict(
+            zip(names, np.nan_to_num(errors, nan=np.inf, posinf=np.inf).tolist(), strict=True)
+        )
+
+    def every_error(self, indices: Indices) -> dict[str, float]:
+        """As `errors`, and then those of the targets."""
+        return self._named(np.sqrt(self._variances(indices)))
 
     def lack(self, indices: Indices) -> str:
         """The study's wanted `standard_errors` that a design misses, in words; empty if none."""
         wanted = self.study.settings.standard_errors
-        if missed := missed_errors(self.errors(indices), wanted):
-            return missed
-        kept = self.kept_errors(indices).tolist()
-        return missed_errors(dict(zip(self.study.estimate, kept, strict=False)), wanted)
+        missed = missed_errors(self.every_error(indices), wanted)
+        return missed or missed_errors(self._named(self.kept_errors(indices)), wanted)
 
     def fewest(self, aim: Criterion | Objective, constraints: Constraints) -> Design:
         """The smallest best design for an `aim` that lacks nothing."""
         settings = self.study.settings
-        require_reachable(self.information, settings.standard_errors, aim, constraints)
+        targets, gradients = self._quantities
+        of_targets = dict(zip(targets, gradients.swapaxes(0, 1)[-len(targets) :], strict=False))
+        # Effects that the sites see can make a total surer than the parameters are.
+        unbounded = {name for name, target in targets.items() if target.feels_effects(self.study)}
+        if wanted := {k: v for k, v in settings.standard_errors.items() if k not in unbounded}:
+            require_reachable(self.information, wanted, aim, constraints, of_targets)
 
         def progress(design: Design) -> float:
-            errors = self.errors(design.indices)
+            errors = self.every_error(design.indices)
             return min(most / errors[name] for name, most in settings.standard_errors.items()) ** 2
 
         options = {"constraints": constraints, "seed": settings.seed, "progress": progress}
@@ -326,22 +360,25 @@ class Promise:
         small = {name: error for name, error, correction in changed if correction}
         statements = [*plan.statements, *_allowed_for(study)]
         plan = replace(plan, small_sample_errors=small, statements=statements)
-        if (target := self._quantities[0]) is None:
-            return plan
-        name = str(study.settings.target)
-        value = target.value(study.values)
-        return plan.with_parts(TargetPrecision(name=name, value=value, standard_error=errors[-1]))
+        stated = []
+        for place, (name, target) in enumerate(self._quantities[0].items(), len(study.estimate)):
+            is_felt = target.feels_effects(study)
+            value = self._predicted(target, indices)[0] if is_felt else target.value(study.values)
+            when = study.calendar.text(target.time) if study.calendar else f"{target.time:.12g}"
+            is_timed = target.totals and (study.calendar or target.time)
+            time = f"{'on' if study.calendar else 'at time'} {when}" if is_timed else ""
+            stated.append(Promised(name, value, errors[place], target.words, time))
+        return plan.with_parts(TargetPrecision(stated) if stated else None)
 
     @cached_property
-    def _quantities(self) -> tuple[Target | None, Floats]:
-        """Any target, and under each draw the gradients of the parameters and of that."""
+    def _quantities(self) -> tuple[dict[str, Target], Floats]:
+        """The targets by name, and under each draw the gradients of the parameters and of those."""
         study = self.study
         each = np.tile(np.eye(len(study.estimate)), (len(self.draws), 1, 1))
-        if study.settings.criterion != "c" or not has_independent_means(study):
-            return None, each
-        target = Target.of(study)
-        gradients = target.gradients(study, self.draws, self.run._replace(cache=True))
-        return target, np.concatenate([each, gradients[:, None]], axis=1)
+        targets = targets_of(study)
+        run = self.run._replace(cache=True)
+        further = [t.gradients(study, self.draws, run)[:, None] for t in targets.values()]
+        return targets, np.concatenate([each, *further], axis=1)
 
     def _discounted(self, totals: Floats, basis: Floats, indices: Indices) -> Floats:
         """The `totals` with Godambe's information M V⁻¹ M in place of the surveys' own M."""

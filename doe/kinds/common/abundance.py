@@ -223,9 +223,12 @@ def _is_counted(study: BaseStudy, seen: Observation, mean: Node = ONE) -> bool:
     return (rate.op != "name" and rate is not ONE) or any("detection" in each for each in tables)
 
 
-def cell_centres(landscape: Landscape, planned: Mapping[str, float | str] = {}) -> Sites:
-    """A point in each of the study's cells, row by row, with these `planned` covariates."""
-    xy = np.stack(landscape.grid.centres(), axis=-1)[landscape.inside]
+def cell_centres(
+    landscape: Landscape, planned: Mapping[str, float | str], stride: int = 1
+) -> Sites:
+    """A point in each of the study's cells, or one in `stride` each way, with `planned` columns."""
+    lattice = (slice(stride // 2, None, stride),) * 2
+    xy = np.stack(landscape.grid.centres(), axis=-1)[lattice][landscape.inside[lattice]]
     return _with_planned(traps(xy), planned)
 
 
