@@ -13,7 +13,7 @@ from ...models.fitting.likelihood import Likelihood
 from ...models.fitting.result import Fit
 from ...models.fitting.simulation import Independent, Inference
 from ...models.fitting.totals import Census, Quantity
-from ...models.fitting.weighted import weighted_fit
+from ...models.fitting.weighted import shares_of, weighted_fit
 from ...models.io.files import PathLike
 from ...models.io.sheets.observations import Observations
 from ...models.model import Prediction
@@ -52,8 +52,6 @@ from ..search.rules import Rules
 # A time has an estimate only if so much of the sample was seen then. The sites of one day's walk
 # are no sample of the whole.
 _LEAST_SEEN = 0.5
-# Chances that differ by less than this factor do not repay a weighted fit.
-_NEARLY_EQUAL = 1.2
 # Leaving a site out moves its prediction by at most this factor, and it keeps this share of the
 # information; the linear formula cannot be trusted further.
 _MOST_CHANGE = 20.0
@@ -107,20 +105,9 @@ def chances_in(seen: Observations) -> Floats:
     return _numbers(seen, CHANCE, 1, "a probability above 0, and at most 1")
 
 
-def _shares(chances: Floats) -> Floats | None:
-    """The weight of each observation in a fit; None if they are much alike.
-
-    A site that was chosen has the mean weight, since it was chosen for what it tells.
-    """
-    by_lot = chances < SURE
-    if not by_lot.any() or np.nanmax(chances) < _NEARLY_EQUAL * np.nanmin(chances):
-        return None
-    return np.nan_to_num(1 / chances / np.nanmean(1 / chances), nan=1.0)
-
-
 def weighed(study: BaseStudy, inference: Inference, seen: Observations, fit: Fit) -> Fit:
     """The `fit` with each site weighed by the inverse of its chance, where those differ."""
-    shares = _shares(chances_in(seen))
+    shares = shares_of(chances_in(seen))
     if shares is None or not isinstance(inference, Independent) or not fit.converged:
         return fit
     likelihood = Likelihood(study.model, study.parameters, seen.visits, seen.values, seen.rows)
@@ -134,7 +121,7 @@ def with_design_based(study: BaseStudy, result: FitResult, seen: Observations) -
     if np.isnan(chances).all():
         return result
     remarks = []
-    if _shares(chances) is not None:
+    if shares_of(chances) is not None:
         remarks.append(
             "The model's fit weighs each site by the inverse of its inclusion probability."
             if "weighted" in result.fit.method
@@ -342,7 +329,7 @@ class _Estimator:
         """For each drawn site, how the estimates would move if all its values were left out."""
         mean, jacobian = self._fitted
         weights = observation_weights(self.study.model, self.seen.visits, mean, self.fit.values)
-        weights *= 1 if (shares := _shares(self.chances)) is None else shares
+        weights *= 1 if (shares := shares_of(self.chances)) is None else shares
         root = Spectrum.of(jacobian.T @ (weights[:, None] * jacobian)).root
         white = jacobian @ root
         residuals = self._on_mean_scale(self.seen) - mean

@@ -7,13 +7,29 @@ from dataclasses import replace
 
 import numpy as np
 
+from ...solvers.grid import Floats
 from ...solvers.rank import Spectrum
 from ..observation.random_effects import site_numbers
 from ..parameters import Parameter
 from .covariance import Sandwich, sandwich
+from .design_based import SURE
 from .estimation import maximise
 from .likelihood import Evaluation, Likelihood
 from .result import Fit
+
+# Chances that differ by less than this factor do not repay a weighted fit.
+_NEARLY_EQUAL = 1.2
+
+
+def shares_of(chances: Floats) -> Floats | None:
+    """The weight in a fit of sites with these `chances`; None if those drawn by lot are much alike.
+
+    A site that was chosen has NaN, and gets the mean weight: it was chosen for what it tells.
+    """
+    by_lot = chances[chances < SURE]
+    if not by_lot.size or by_lot.max() < _NEARLY_EQUAL * by_lot.min():
+        return None
+    return np.nan_to_num(1 / chances / np.nanmean(1 / chances), nan=1.0)
 
 
 def weighted_fit(plain: Fit, likelihood: Likelihood) -> Fit:

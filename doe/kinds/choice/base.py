@@ -9,6 +9,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ....models.fitting.weighted import shares_of
 from ....models.io.files import PathLike
 from ....models.model import Visits
 from ....models.parameters import Nuisance
@@ -227,6 +228,14 @@ class Choice(ABC):
             proven_optimal=best.proven_optimal,
             extra={**self.study.extra, "proof": best.proof, "maximin": self.is_maximin},
         ).with_parts(self.sample)
+
+    @property
+    def shares(self) -> Floats | None:
+        """The weight that a fit will give each candidate, where the sample's chances differ."""
+        if self.sample is None or self.study.inference is not None:
+            return None
+        known = {site.id: site.chance for site in (*self.sample.sites, *self.sample.fixed)}
+        return shares_of(np.array([known.get(name, np.nan) for name in self.study.candidates.ids]))
 
     @property
     def is_maximin(self) -> bool:
