@@ -152,7 +152,9 @@ class Abundance(Part):
             since = self._when(first) if self.calendar or first in _YEARS else f"time {first:.12g}"
             change = _in_percent(self.change(first, last))
             said.append(f"The change since {since} is {change}.")
-            said.append(f"The mean trend is {_in_percent(trend)} a {self._period[0]}.")
+            said.append(
+                f"The mean trend of these figures is {_in_percent(trend)} a {self._period[0]}."
+            )
         return [" ".join(said), *([" ".join(self.basis)] if self.basis else [])]
 
     def columns(self) -> dict[str, list[object]]:

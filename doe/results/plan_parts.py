@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from ...solvers.grid import Floats
 from ..report.drawing import MARKER_SIZE, Axis, Drawing, Series
 from ..report.page import Report, TextTable, Verdict
 from ..report.style import GREY, counted, joined, number, percent, times
+from ..report.survey import Alternative
 from .base import Part, Topic
 from .precision import margin_of, precision_verdict
 
@@ -133,7 +134,8 @@ class Fragility(Part):
     @property
     def _shown(self) -> list[Standing]:
         """The plan, its rivals, and whichever end of the trade-off is not among them."""
-        designs = [self.plan, *([self.random] if self.random else []), *self.rivals]
+        typical = [replace(self.random, name="typical of random sites")] if self.random else []
+        designs = [self.plan, *typical, *self.rivals]
         known = [sorted(each.sites) for each in designs]
         ends = [*self.trade_off[:1], *self.trade_off[1:][-1:]]
         return designs + [end for end in ends if sorted(end.sites) not in known]
@@ -165,14 +167,14 @@ class Fragility(Part):
         robust = self.trade_off[-1]
         if sorted(robust.sites) == sorted(plan.sites) and self.robust:
             yield (
-                f"The classical optimum would have {_error(plain.error / plan.error)} "
-                f"times its error. If the model is true after all, {plan.name} is "
+                f"The classical optimum would have an error {times(plain.error / plan.error)} that "
+                f"of {plan.name}. If the model is true after all, {plan.name} is "
                 f"{percent(1 / plain.efficiency_if_true)} as efficient as that one."
             )
         elif robust.error < _WORTH_HAVING * plan.error:
             yield (
-                f"A robust design would have about {_error(robust.error / plan.error)} times its "
-                f"error, and {percent(robust.efficiency_if_true)} of its efficiency if the "
+                f"A robust design would have an error {times(robust.error / plan.error)} that of "
+                f"{plan.name}, and {percent(robust.efficiency_if_true)} of its efficiency if the "
                 "model is true."
             )
         else:
@@ -319,13 +321,31 @@ class Promised(NamedTuple):
         return f"{opening}; expect to estimate it to {margin}, with 95\xa0% confidence."
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class TargetPrecision(Part):
     """What a plan promises of its target, and of all else but parameters that it is sized for."""
 
     topic = Topic.YIELD
 
     targets: Sequence[Promised]
+    # The first one's derivatives by the parameters, and their covariance under the plan.
+    gradient: Floats
+    covariance: Floats | None
+
+    def promise_of(self, design: Alternative) -> str:
+        """The margin of the first target, in proportion to what the parameters then give it."""
+        if self.covariance is None or design.covariance is None:
+            return ""
+        first = self.targets[0]
+        used = self.gradient != 0
+        own, theirs = (
+            self.gradient[used] @ each[np.ix_(used, used)] @ self.gradient[used]
+            for each in (self.covariance, design.covariance)
+        )
+        error = first.standard_error * math.sqrt(theirs / own) if own > 0 else math.nan
+        if not math.isfinite(error):
+            return f"It promises nothing for {first.words}."
+        return f"Expect {first.words} to about {margin_of(first.value, error)}."
 
     def verdict(self) -> Verdict:
         """Whether the first is precise enough to be worth a survey."""

@@ -368,7 +368,10 @@ class Promise:
             is_timed = target.totals and (study.calendar or target.time)
             time = f"{'on' if study.calendar else 'at time'} {when}" if is_timed else ""
             stated.append(Promised(name, value, errors[place], target.words, time))
-        return plan.with_parts(TargetPrecision(stated) if stated else None)
+        if not stated:
+            return plan
+        gradient = self._quantities[1][:, len(study.estimate)].mean(axis=0)
+        return plan.with_parts(TargetPrecision(stated, gradient, plan.covariance))
 
     @cached_property
     def _quantities(self) -> tuple[dict[str, Target], Floats]:

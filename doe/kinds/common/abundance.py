@@ -42,6 +42,7 @@ from ...studyfile.schema import AbundanceTable, FitTable, LayerTable
 from ...studyfile.setting import layer_of
 from ..study import BaseStudy, effects_of, settings_of
 
+UNKNOWN_DETECTION = "It is an index, since `detection` is not known."
 _VARIABLES = frozenset({"x", "y", "t", "effort"})
 _MOST_REGIONS = 200
 # Places times observed times. Beyond this the times are thinned; effects cost more for each.
@@ -216,11 +217,14 @@ def _is_counted(study: BaseStudy, seen: Observation, mean: Node = ONE) -> bool:
     if unknown := rate.names & set(study.estimate):
         # A factor of the whole mean is estimable only against a known number of individuals.
         return mean is not ONE and any(is_proportional(rate, frozenset([k])) for k in unknown)
-    tables = [study.document.value("observation", {})]
-    tables += [
-        each.get("observation", {}) for each in study.document.value("samplers", {}).values()
-    ]
-    return (rate.op != "name" and rate is not ONE) or any("detection" in each for each in tables)
+    return (rate.op != "name" and rate is not ONE) or states_detection(study)
+
+
+def states_detection(study: BaseStudy) -> bool:
+    """Whether the study file gives a `detection`, and does not just leave it at 1."""
+    document = study.document
+    keys = ["observation", *(f"samplers.{k}.observation" for k in document.value("samplers", {}))]
+    return any(document.value(f"{key}.detection") is not None for key in keys)
 
 
 def cell_centres(
@@ -303,7 +307,7 @@ def coverage_of(study: BaseStudy, density: Density) -> Coverage | str:
     at = joined([f"{name} = {value}" for name, value in density.planned.items()])
     basis = [f"It is {density.words}{at and f' at {at}'}, summed over {over}."]
     if not density.is_counted:
-        basis.append("It is an index, since `detection` is not known.")
+        basis.append(UNKNOWN_DETECTION)
     elif not has_area:
         basis.append("It is an index, since no `area` in [abundance] says what a site stands for.")
     return Coverage(census, measure, basis)
@@ -393,18 +397,24 @@ def require_coverage(study: BaseStudy, density: Density | None) -> Coverage:
     return coverage
 
 
+def coverage_for_fit(study: BaseStudy, density: Density | None) -> Coverage | str | None:
+    """As `require_coverage` if the study has an [abundance]; else it may be a sentence, or None."""
+    if "abundance" in study.document.data:
+        with study.document.at("abundance"):
+            return require_coverage(study, density)
+    if density is None:
+        return None
+    coverage = coverage_of(study, density)
+    return f"There is no total, since {coverage}." if isinstance(coverage, str) else coverage
+
+
 def abundance_of(
     study: BaseStudy, fit: Fit, visits: Visits, forecasts: Sequence[float]
 ) -> Abundance | str | None:
     """The totals at the times of the `visits` and the `forecasts`, or a sentence on why not."""
-    density = density_of(study, fit.removals)
-    if "abundance" in study.document.data:
-        with study.document.at("abundance"):
-            coverage = require_coverage(study, density)
-    elif density is None:
-        return None
-    elif isinstance(coverage := coverage_of(study, density), str):
-        return f"There is no total, since {coverage}."
+    coverage = coverage_for_fit(study, density_of(study, fit.removals))
+    if not isinstance(coverage, Coverage):
+        return coverage
     census, measure, basis = coverage
     ends, first = np.unique(visits.end, return_index=True)
     most = (_MOST_ROWS_WITH_EFFECTS if fit.effects else _MOST_ROWS) // len(census.places)
