@@ -1,9 +1,8 @@
-"""From the `[design]` and `[travel]` tables to travel, constraints and a probability sample."""
+"""From the `[design]` and `[travel]` tables to travel and constraints."""
 
 import re
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,12 +23,9 @@ from ....models.space.sites import Sites
 from ....solvers.formulas.expression import evaluate, symbol
 from ....solvers.formulas.parser import parse
 from ....solvers.grid import Floats, Grid
-from ....solvers.runtime.errors import InfeasibleError, InputError, did_you_mean
-from ...results.plan_parts import ProbabilitySample
+from ....solvers.runtime.errors import InputError, did_you_mean
 from ...routes.travel import Travel
 from ...search.constraints import Constraints
-from ...search.rules import feasible_rules
-from ...search.samples import pivotal_sample
 from ...studyfile.schema import LayerTable, TravelTable
 from ...studyfile.setting import layer_of
 from ..study import BaseStudy, settings_of
@@ -228,43 +224,3 @@ def constraints_of(study: BaseStudy, travel: Travel, choosable: int | None = Non
             crews=settings.crews or len(limits or [0]),
             **options,
         )
-
-
-# Keeps the sample's random numbers apart from those of the balanced rival, which has the same seed.
-_STREAM = 1
-
-
-def with_sample(
-    study: BaseStudy, constraints: Constraints
-) -> tuple[Constraints, ProbabilitySample | None]:
-    """The `constraints` with the study's probability sample among the fixed sites, and the sample.
-
-    It is drawn once. To draw again until it suits the constraints would change its probabilities.
-    """
-    settings = study.settings
-    if not settings.probability_share:
-        return constraints, None
-    candidates = study.candidates
-    with study.document.at("design.probability_share"):
-        if settings.sites is None:
-            raise InputError("a share needs a number of `sites`")
-        rules = feasible_rules(constraints, len(candidates), settings.sites, candidates.ids)
-        frame = np.flatnonzero((rules.upper > 0) & (rules.lower == 0))
-        size = max(1, round(settings.probability_share * settings.sites))
-        room = min(len(frame), settings.sites - len(rules.fixed))
-        if size > room:
-            raise InputError(f"this share makes {size} sites, and there is room for {room}")
-        rng = np.random.default_rng([settings.seed, _STREAM])
-        drawn = frame[pivotal_sample(candidates.xy[frame], size, rng)]
-        constraints = replace(constraints, fixed=np.append(rules.fixed, drawn))
-        try:
-            feasible_rules(constraints, len(candidates), settings.sites, candidates.ids)
-        except InfeasibleError as error:
-            raise InfeasibleError(
-                f"with the probability sample among the fixed sites, {error}. Lower the share or "
-                "ease the constraints; trying seeds until one fits would falsify the probabilities"
-            ) from None
-    ids = candidates.ids
-    return constraints, ProbabilitySample(
-        sites=[ids[int(site)] for site in drawn], frame=len(frame)
-    )
