@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from ...models.fitting.prediction import effect_columns
+from ...models.fitting.kriging import effect_columns
 from ...models.fitting.result import DATE, OBSERVATION, SITE, Fit, RatioTest
 from ...models.fitting.totals import Quantity
 from ...models.io.sheets.observations import Observations

@@ -46,6 +46,7 @@ class SavedEffects(Entry):
     duals: list[float]
     weighted_slopes: list[list[float]]
     mesh: Annotated[list[PositiveFloat], Field(min_length=2, max_length=2)] | None = None
+    tail: float = Field(1.0, ge=0, le=1)
 
     def fitted(self, estimated: Sequence[str], known: Collection[str]) -> FittedEffects:
         """The effects of a fit of these parameters; an `InputError` if the parts do not agree."""
@@ -68,7 +69,7 @@ class SavedEffects(Entry):
         slopes = np.reshape(self.weighted_slopes, (len(estimated), len(visits))).T
         mesh = (self.mesh[0], self.mesh[1]) if self.mesh else None
         weights, duals = np.array(self.weights), np.array(self.duals)
-        return FittedEffects(effects, visits, weights, duals, slopes, mesh)
+        return FittedEffects(effects, visits, weights, duals, slopes, mesh, self.tail)
 
     @classmethod
     def of(cls, fitted: FittedEffects) -> dict[str, object]:
@@ -88,6 +89,7 @@ class SavedEffects(Entry):
             duals=fitted.duals,
             weighted_slopes=fitted.weighted_slopes.T,
             mesh=fitted.mesh and list(fitted.mesh),
+            tail=fitted.tail,
         )
 
 

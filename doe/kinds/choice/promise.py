@@ -234,12 +234,14 @@ class Promise:
 
     Variances are averaged over the draws. Where an earlier fit or a pilot has shown more variance
     than the model has, they are those of the sandwich M⁻¹ V M⁻¹, with V the variance of the score.
+    So they are where the fit will weigh the candidates by their `shares`.
     """
 
     study: BaseStudy
     run: Run
     information: Information
     draws: Sequence[Values]
+    shares: Floats | None = None
     _corrected: dict[bytes, Floats] = field(default_factory=dict, init=False)
     _predictions: dict[object, tuple[float, float]] = field(default_factory=dict, init=False)
 
@@ -247,7 +249,7 @@ class Promise:
         """The promise that a plan states, given the `local` information at the best guess."""
         draws = promised_draws(self.study)
         is_same = draws is self.study.draws or not self.study.draws
-        return self if is_same else Promise(self.study, self.run, local, draws)
+        return self if is_same else Promise(self.study, self.run, local, draws, self.shares)
 
     def covariance(self, indices: ArrayLike, gradients: Floats | None = None) -> Floats:
         """That of the estimates, or of the quantities with these `gradients`, (draws, count, p).
@@ -257,8 +259,15 @@ class Promise:
         centred, basis = well_conditioned(self.information)
         targets = basis.mT if gradients is None else basis.mT @ gradients.mT
         totals = centred.total(indices)
+        noise = totals
+        if self.shares is not None:
+            own, shares = centred.matrices[:, np.asarray(indices)], self.shares[np.asarray(indices)]
+            totals, noise = (totals + np.einsum("c,dcij->dij", shares**k - 1, own) for k in (1, 2))
         if self.study.extra_variances:
-            totals = self._discounted(totals, basis, np.asarray(indices))
+            totals = self._discounted(totals, noise, basis, np.asarray(indices))
+        elif self.shares is not None:
+            root = totals @ Spectrum.of(noise).root
+            totals = root @ root.mT
         spectrum = Spectrum.of(totals)
         lost = ~spectrum.estimable(targets).all(axis=0)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -383,7 +392,7 @@ class Promise:
         further = [t.gradients(study, self.draws, run)[:, None] for t in targets.values()]
         return targets, np.concatenate([each, *further], axis=1)
 
-    def _discounted(self, totals: Floats, basis: Floats, indices: Indices) -> Floats:
+    def _discounted(self, totals: Floats, noise: Floats, basis: Floats, indices: Indices) -> Floats:
         """The `totals` with Godambe's information M V⁻¹ M in place of the surveys' own M."""
         study = self.study
         known = 0.0 if study.known is None else basis.mT @ study.known @ basis
@@ -394,6 +403,10 @@ class Promise:
         copies = copies[used, None]
         scores, levels, variances = (each[:, used] for each in self._exposure)
         scores = scores @ basis
+        if self.shares is not None:
+            weights = np.ones(len(self._groups[SITE]))
+            weights[: len(study.visits)] = self.shares[study.visits.site]
+            scores = scores * weights[used, None]
         own = (variances[..., 0] * levels**2).clip(_LEAST_OWN - 1)
         excess = scores.mT @ (copies * own[..., None] * scores)
         for k, source in enumerate(_SOURCES[1:], 1):
@@ -408,7 +421,7 @@ class Promise:
             plain = Spectrum.of(scores.mT @ (copies * scores)).root
             excess = surveyed @ plain @ (plain.mT @ excess @ plain) @ plain.mT @ surveyed
         ratio = 1 + sum(e.variance for e in study.extra_variances if e.source == PEARSON)
-        root = surveyed @ Spectrum.of(ratio * surveyed + excess).root
+        root = surveyed @ Spectrum.of(ratio * (noise - known) + excess).root
         return known + root @ root.mT
 
     @cached_property
