@@ -11,8 +11,10 @@ from pydantic import NonNegativeFloat, PositiveFloat
 from scipy.sparse import csr_array
 
 from ...models.fitting.result import Fit
+from ...models.fitting.totals import WHOLE, Totals
 from ...models.io.files import PathLike
 from ...models.io.sheets.columns import renamed_table
+from ...models.io.sheets.observations import Observations
 from ...models.io.tables.dates import Calendar
 from ...models.io.tables.table import read_table
 from ...models.io.vectors.layers import is_vector
@@ -36,6 +38,7 @@ from ..criteria.information import Information
 from ..criteria.shared import SandwichInformation
 from ..report.maps import FittedMap
 from ..report.survey import Alternative
+from ..results.abundance import Abundance, Measure
 from ..results.fit import FitResult
 from ..results.plan import Plan
 from ..results.simulation import Simulation
@@ -54,6 +57,7 @@ from ..studyfile.schema import (
 )
 from ..studyfile.setting import calendar_of, landscape_of, parameters_of, sheet_options
 from .base import SPECIAL_TABLES, Kind
+from .common.abundance import UNKNOWN_DETECTION, states_detection
 from .common.draws import promised_draws
 from .common.information import informed
 from .common.maps import forecast_times
@@ -393,7 +397,35 @@ def intensity_maps(
     return maps
 
 
+def particle_totals(
+    study: BaseStudy, survey: ParticleSurvey, fit: Fit, visits: Visits, forecasts: Sequence[float]
+) -> Abundance:
+    """The number of particles on the whole plane and, if they settle, those in each state."""
+    particles = survey.particles
+    observed = np.unique(visits.end).tolist()
+    times = sorted({*observed, *forecasts})
+
+    def totals(share: str) -> Totals:
+        shares = (share.replace("@", repr(time - particles.start_time)) for time in times)
+        found = [fit.linearised(f"({particles.release.amount}) * {each}") for each in shares]
+        values, gradients = map(np.array, zip(*found, strict=True))
+        return Totals(fit=fit, times=times, regions=[WHOLE], values=values, gradients=gradients)
+
+    flying = f"exp(-@ / ({particles.lifetime}))"
+    states = {"flying": flying, "deposited": f"(1 - {flying})"} if particles.lifetime else {}
+    is_counted = states_detection(study)
+    return Abundance(
+        totals=totals("1"),
+        measure=Measure.TOTAL if is_counted else Measure.INDEX,
+        observed=observed,
+        basis=["It is the mean number released.", *[UNKNOWN_DETECTION] * (not is_counted)],
+        calendar=study.calendar,
+        states={name: totals(share) for name, share in states.items()},
+    )
+
+
 _REFUSED = SPECIAL_TABLES | {
+    "abundance": "the plane has no edge, so the total is the number released",
     "rival": "particles have no rival model, and so no criterion DT",
     "design.visits": "each candidate is a window at one time, so the search chooses the times",
     "design.replicates": "a second look at the same time and place sees the same particles",
@@ -489,6 +521,11 @@ class ParticleKind(Kind):
         return read_sightings(
             table, _survey(study), *places, calendar=study.calendar, blank=options.blank
         )
+
+    def abundance(
+        self, study: BaseStudy, fit: Fit, seen: Observations, forecasts: Sequence[float]
+    ) -> Abundance:
+        return particle_totals(study, _survey(study), fit, seen.visits, forecasts)
 
     def finish_fit(self, study: BaseStudy, result: FitResult) -> FitResult:
         assert result.observations is not None, "the fit is of a field sheet"
