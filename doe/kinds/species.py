@@ -103,10 +103,9 @@ class SeveralSpecies(Kind):
         return replace(study, kind=replace(self, prepared=prepared, left_out=left_out))
 
     def choice(self, study: BaseStudy, given: Mapping[str, PathLike | Sites], run: Run) -> "Choice":
-        from .choice.base import choice_of
-        from .choice.species import SpeciesChoice
+        from .choice.species import SpeciesChoice, choices_of
 
-        choices, left_out = for_each(self.prepared, lambda _, one: choice_of(one, given, run))
+        choices, left_out = choices_of(self.prepared, given, run)
         for one in self.prepared.values():
             study.document.inputs.update(one.document.inputs)
         return SpeciesChoice.of(study, choices, self.weights(study), {**self.left_out, **left_out})

@@ -2,8 +2,9 @@
 
 import math
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Self, TypeVar
@@ -15,7 +16,7 @@ from ...models.io.files import PathLike
 from ...models.io.writing import write_table
 from ...solvers.runtime.errors import InputError, did_you_mean
 from ..report.folder import Layout, Writer
-from ..report.page import Report, TextTable, Verdict
+from ..report.page import Grade, Report, TextTable, Verdict
 from ..report.sheets import with_species
 from ..report.style import joined, number, percent, times
 from .backtest import BacktestResult, verdict_on
@@ -23,6 +24,7 @@ from .base import Part, Result, Topic
 from .files import file_in, read_json
 from .fit import FitResult
 from .plan import Plan
+from .power import Option, PowerResult
 from .simulation import Simulation
 
 Value = TypeVar("Value")
@@ -55,6 +57,9 @@ class Compromise(Part):
     species: Mapping[str, SpeciesShare]
     left_out: Mapping[str, str]
     maximin: bool
+
+    def verdict(self) -> Verdict | None:
+        return _worst_of({name: share.plan for name, share in self.species.items()})
 
     def sentences(self) -> list[str]:
         kept = {name: share.efficiency for name, share in self.species.items()}
@@ -145,8 +150,10 @@ class SpeciesResults(Result):
 
     def __post_init__(self) -> None:
         first = next(iter(self.species.values()))
-        subject = f"{first._subject} for {len(self.species)} species"
-        vars(self).update(_layout=Layout(first._layout.name), _subject=subject)
+        subject = f"{first._subject} ({len(self.species)} species)"
+        vars(self).update(
+            _layout=Layout(first._layout.name), _subject=subject, _rulings=first._rulings
+        )
 
     def __getitem__(self, name: str) -> Any:
         if name not in self.species:
@@ -171,6 +178,10 @@ class SpeciesResults(Result):
                 folder += "_"
             folders[name] = folder
         return folders
+
+    def verdict(self) -> Verdict | None:
+        """That on the worst species, unless a part speaks for them all."""
+        return None if self.parts else _worst_of(self.species)
 
     def sentences(self) -> list[str]:
         """Which species there are results for."""
@@ -219,7 +230,7 @@ class SpeciesResults(Result):
         report.heading("The species")
         link = Markup('<a href="{}/report.html">{}</a>. {}')
         items = [
-            link.format(self.folders[name], name, next(iter(result.sentences()), ""))
+            link.format(self.folders[name], name, _finding(result))
             for name, result in self.species.items()
         ]
         report.items([*items, *(f"{k} is left out: {why}." for k, why in self.left_out.items())])
@@ -273,6 +284,71 @@ class JointBacktest(Part):
 
     def json_fields(self) -> dict[str, object]:
         return {"geometric_means": self.geometric_means}
+
+
+@dataclass(frozen=True)
+class JointProgramme(Part):
+    """The cheapest programme that finds the decline of each of the `species` for which any does."""
+
+    species: Mapping[str, PowerResult]
+
+    @cached_property
+    def beyond_reach(self) -> list[str]:
+        """The species for which no programme has the power."""
+        return [name for name, result in self.species.items() if result.best is None]
+
+    @cached_property
+    def best(self) -> Option | None:
+        """Each schedule takes as many sites as its hardest species, whose power this has."""
+        served = [result for result in self.species.values() if result.best]
+        needs: dict[tuple[int, int], list[Option]] = defaultdict(list)
+        for result in served:
+            enough = [each for each in result.options if each.power >= result.wanted]
+            by_size = sorted(enough, key=lambda each: -each.sites)
+            for schedule, fewest in {(o.visits, o.every): o for o in by_size}.items():
+                needs[schedule].append(fewest)
+        joint = [
+            max(each, key=lambda option: (option.sites, -option.power))
+            for each in needs.values()
+            if len(each) == len(served)
+        ]
+        return min(joint, key=lambda option: option.cost, default=None)
+
+    def verdict(self) -> Verdict:
+        advice = "Plan more years, or ask for a larger `decline`."
+        if (best := self.best) is None:
+            return Verdict(Grade.POOR, "No one programme finds every species' decline.", advice)
+        but = f" but {joined(self.beyond_reach)}" * bool(self.beyond_reach)
+        finding = (
+            f"The cheapest way to find the decline of every species{but} is {best}. It costs "
+            f"{number(best.cost)}, and the least power is {percent(best.power)}."
+        )
+        if (budget := next(iter(self.species.values())).budget) and best.cost > budget:
+            return Verdict(Grade.FAIR, finding, f"That is over the `budget` of {number(budget)}.")
+        return Verdict(Grade.FAIR, finding, advice) if but else Verdict(Grade.GOOD, finding)
+
+    def sentences(self) -> list[str]:
+        return [f"To make its plan, put `{self.best.key}` in [design]."] if self.best else []
+
+    def json_fields(self) -> dict[str, object]:
+        return {"best": self.best and asdict(self.best), "beyond_reach": self.beyond_reach}
+
+
+def _finding(result: Result) -> str:
+    verdict = result.verdict()
+    return verdict.finding if verdict else ""
+
+
+def _worst_of(results: Mapping[str, Result]) -> Verdict | None:
+    """The worst verdict on any species, under its name."""
+    grades = list(Grade)
+    found = [(k, v) for k, result in results.items() for v in result._verdicts() if v is not None]
+    if not found:
+        return None
+    name, worst = max(found, key=lambda pair: grades.index(pair[1].grade))
+    who = "For every species, as for" if worst.grade == Grade.GOOD else "For"
+    finding = worst.finding[0].lower() + worst.finding[1:]
+    return worst._replace(finding=f"{who} {name}, {finding}")
 
 
 def fits_by_species(source: object) -> Mapping[str, Path | FitResult]:

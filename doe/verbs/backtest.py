@@ -22,7 +22,7 @@ from ..kinds.choice.base import choice_of
 from ..kinds.choice.constraints import constraints_of
 from ..kinds.choice.estimation import CriterionChoice
 from ..kinds.choice.robust import RobustChoice
-from ..kinds.choice.species import SpeciesChoice
+from ..kinds.choice.species import SpeciesChoice, choices_of
 from ..kinds.common.observations import Data, observations_of
 from ..kinds.common.prior import centred, pilot_of
 from ..kinds.common.removal import with_traps_set
@@ -121,8 +121,9 @@ def _for_several(
     pilots = {name: past.pilot for name, (past, _) in pasts.items()}
     designs = []
     for size in sizes:
-        choices = {name: _choice(prepared, size, run) for name, (_, prepared) in pasts.items()}
-        chosen = _chosen_for_all(_sized(study, size), kind.weights(study), choices, pilots)
+        sized = {name: _sized(prepared, size) for name, (_, prepared) in pasts.items()}
+        choices = choices_of(sized, {}, run)[0]
+        chosen = _chosen_for_all(study, kind.weights(study), choices, pilots)
         designs.append(_with_rivals(next(iter(choices.values())), chosen, compared, table.random))
 
     def scored(_: str, part: tuple[_Past, BaseStudy]) -> BacktestResult:

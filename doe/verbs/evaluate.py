@@ -63,12 +63,12 @@ def _searched_like(choice: Choice, own: Indices) -> tuple[Choice, Design | None]
 
 def _beside_the_best(choice: Choice, own: Indices, best: Design | None) -> Plan:
     """The bare plan of the user's design, with the `best` one as its optimum."""
+    plan = choice.plan(own)
     variances = np.diag(choice.covariance(own))
-    if lost := np.array(choice.study.estimate)[np.isnan(variances)].tolist():
+    if lost := np.array(list(plan.parameters))[np.isnan(variances)].tolist():
         warn(f"your design cannot estimate {listed(lost)}")
     if broken := choice.violations(own):
         warn(f"your design breaks the study's constraints: {listed(broken, 4)}")
-    plan = choice.plan(own)
     if best is None:
         return plan
     share = Choice.efficiency(choice, own, best.indices)

@@ -6,6 +6,7 @@ from ..kinds.study import BaseStudy
 from ..results.plan import Plan
 from ..results.simulation import Simulation
 from .running import opened
+from .sample import with_chances
 
 
 def simulate_study(study: BaseStudy, design: PathLike | Plan, seed: int) -> Simulation:
@@ -13,4 +14,4 @@ def simulate_study(study: BaseStudy, design: PathLike | Plan, seed: int) -> Simu
     study = opened(study, "simulate")
     visits, _ = designed(study, design)
     with study.document.at(""):
-        return study.kind.simulate(study, visits, seed)
+        return with_chances(study.kind.simulate(study, visits, seed), design)

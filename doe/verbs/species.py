@@ -12,8 +12,9 @@ from ..kinds.common.species import require_enough, require_enough_in_pilot
 from ..kinds.species import SeveralSpecies
 from ..kinds.study import BaseStudy, settings_of
 from ..results.base import Result
+from ..results.power import PowerResult
 from ..results.simulation import Simulation
-from ..results.species import SpeciesResults, SpeciesSimulation
+from ..results.species import JointProgramme, SpeciesResults, SpeciesSimulation
 from ..studyfile.schema import FitTable
 from .running import Stopwatch, recorded
 
@@ -90,4 +91,6 @@ def _gathered(
     for result in results.values():
         study.document.inputs.update(result._sources())
     gathered = SpeciesResults(species=results, left_out=left_out, seed=study.settings.seed)
+    if powers := {name: each for name, each in results.items() if isinstance(each, PowerResult)}:
+        gathered = gathered.with_parts(JointProgramme(powers))
     return recorded(gathered, study, caveats, clock)

@@ -202,8 +202,17 @@ class CompetingChoice(CriterionChoice):
         )
 
 
-def choice_of_sites(study: BaseStudy, given: Mapping[str, PathLike | Sites], run: Run) -> Choice:
-    """The choice among sites. Cheap checks come first."""
+def choice_of_sites(
+    study: BaseStudy,
+    given: Mapping[str, PathLike | Sites],
+    run: Run,
+    species: Sequence[BaseStudy] = (),
+    first: Choice | None = None,
+) -> CriterionChoice:
+    """The choice among sites. Cheap checks come first.
+
+    The studies of several `species` all have the travel, constraints and sample of the `first`.
+    """
     choosable = len(study.candidates)
     pilot = pilot_of(study)
     study, designs = with_designs(unweighted(study), given)
@@ -213,9 +222,13 @@ def choice_of_sites(study: BaseStudy, given: Mapping[str, PathLike | Sites], run
     if timed and study.settings.criterion == "DT":
         with study.document.at("design.visits"):
             raise InputError("visit times cannot be chosen under the criterion DT")
-    travel = travel_of(study)
-    constraints = constraints_of(study, travel, choosable or None)
-    constraints, sample = with_sample(study, constraints, run) if choosable else (constraints, None)
+    if first is None:
+        travel = travel_of(study)
+        constraints, sample = constraints_of(study, travel, choosable or None), None
+        if choosable:
+            constraints, sample = with_sample(study, constraints, run, species)
+    else:
+        travel, constraints, sample = first.travel, first.constraints, first.sample
     study = in_panels(study, designs.get(OWN, constraints.fixed))
     criterion = criterion_of(study, run)
     kind = CriterionChoice

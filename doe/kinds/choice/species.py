@@ -9,8 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 
+from ....models.io.files import PathLike
+from ....models.space.sites import Sites
 from ....solvers.grid import Floats, Indices
-from ....solvers.runtime.errors import InputError
+from ....solvers.runtime.errors import InputError, located
 from ...criteria.objective import Objective
 from ...criteria.scorer import Scorer
 from ...criteria.species import SpeciesObjective
@@ -21,12 +23,11 @@ from ...search.constraints import tour_limit_of
 from ...search.optimize import Design, improve, prepare, search
 from ..common.removal import competes
 from ..common.species import for_each
-from ..study import BaseStudy
+from ..study import BaseStudy, Run
 from .base import Choice
-from .constraints import constraints_of
 from .estimation import CriterionChoice
 from .robust import RobustChoice, risk_of
-from .sample import with_sample
+from .sites import choice_of_sites
 
 # The species' draws together: with many species, a few draws of each average out as well.
 _MOST_DRAWS = 60
@@ -61,40 +62,32 @@ class SpeciesChoice(Choice):
     def of(
         cls,
         study: BaseStudy,
-        choices: Mapping[str, Choice],
+        species: Mapping[str, CriterionChoice],
         weights: Mapping[str, float],
         left_out: Mapping[str, str],
     ) -> Self:
-        """Join the `choices` that the species of a `study` would have alone."""
-        settings = study.settings
-        first = next(iter(choices.values()))
-        for key in ("visits", "standard_errors", "effort_curve"):
-            if getattr(settings, key):
-                with study.document.at(f"design.{key}"):
-                    raise InputError(f"`{key}` takes one species; remove it, or name one `species`")
-        species = {name: own for name, own in choices.items() if isinstance(own, CriterionChoice)}
-        if not species or competes(first.study):
-            with study.document.at("observation.species"):
-                raise InputError("traps that remove their catch are placed for one `species`")
-        draws = max(_MOST_DRAWS // len(species), _FEWEST_DRAWS) if settings.draws is None else None
-        constraints, sample = first.constraints, first.sample
-        if sample is not None:  # one sample, whose chances serve them all
-            free = constraints_of(first.study, first.travel, first.choosable)
-            studies = [own.study for own in species.values()]
-            constraints, sample = with_sample(first.study, free, first.run, studies)
+        """Join the choices that the `species` of a `study` would have alone."""
+        first = next(iter(species.values()))
+        settings = first.study.settings.model_copy(update={"maximin": study.settings.maximin})
+        share = max(_MOST_DRAWS // len(species), _FEWEST_DRAWS)
+        draws = share if study.settings.draws is None else None
+        terms = {}
+        for name, own in species.items():
+            with located(name):
+                terms[name] = _aim_of(own, draws)
         return cls(
-            study=replace(study, visits=first.study.visits, landscape=first.study.landscape),
+            study=replace(first.study, settings=settings, statements=study.statements),
             run=first.run,
-            constraints=constraints,
+            constraints=first.constraints,
             travel=first.travel,
             choosable=first.choosable,
             given=first.given,
-            sample=sample,
+            sample=first.sample,
             has_robust_form=first.has_robust_form,
             species=species,
             weights=weights,
             left_out=left_out,
-            terms={name: _aim_of(own, draws) for name, own in species.items()},
+            terms=terms,
         )
 
     @cached_property
@@ -164,17 +157,16 @@ class SpeciesChoice(Choice):
     def plan(self, own: Indices, tours: Sequence[Tour] = ()) -> Plan:
         """The bare plan, in which each parameter bears the name of its species."""
         studies = {name: choice.study for name, choice in self.species.items()}
-        design = self.alternative(own, tours)
         first = next(iter(self.species.values()))
-        shared = replace(first, constraints=self.constraints, travel=self.travel)
         return replace(
-            shared.plan(own, tours),
-            species=list(self.weights),
+            (first.plain if isinstance(first, RobustChoice) else first).plan(own, tours),
             criterion=self.aim.name,
             criterion_value=self.value(own),
-            parameters=of_species({name: _estimated(study) for name, study in studies.items()}),
-            covariance=design.covariance,
+            covariance=self.alternative(own, tours).covariance,
             statements=self.study.statements,
+            species=list(self.weights),
+            parameters=of_species({name: _estimated(study) for name, study in studies.items()}),
+            known=of_species({name: _known(study) for name, study in studies.items()}),
         )
 
     def finish(self, plan: Plan, own: Indices, best: Design | None) -> Plan:
@@ -212,6 +204,31 @@ class SpeciesChoice(Choice):
             small_sample_errors=of_species({k: p.small_sample_errors for k, p in plans.items()}),
             statements=list(dict.fromkeys([*common, *plan.statements])),
         ).with_parts(Compromise(shares, self.left_out, self.is_maximin))
+
+
+def choices_of(
+    studies: Mapping[str, BaseStudy], given: Mapping[str, PathLike | Sites], run: Run
+) -> tuple[dict[str, CriterionChoice], dict[str, str]]:
+    """The choice of each species, all under the same constraints, and why any has none."""
+    study = next(iter(studies.values()))
+    for key in ("visits", "standard_errors", "effort_curve"):
+        if getattr(study.settings, key):
+            with study.document.at(f"design.{key}"):
+                raise InputError(f"`{key}` takes one species; remove it, or name one `species`")
+    if competes(study):
+        with study.document.at("observation.species"):
+            raise InputError("traps that remove their catch are placed for one `species`")
+    made: list[CriterionChoice] = []
+
+    def choice(_: str, one: BaseStudy) -> CriterionChoice:
+        made.append(choice_of_sites(one, given, run, [*studies.values()], next(iter(made), None)))
+        return made[-1]
+
+    return for_each(studies, choice)
+
+
+def _known(study: BaseStudy) -> dict[str, float]:
+    return {name: value for name, value in study.values.items() if name not in study.estimate}
 
 
 def _estimated(study: BaseStudy) -> dict[str, float]:
