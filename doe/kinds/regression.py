@@ -106,7 +106,7 @@ class RegressionKind(Kind):
         study = _with_model(study, model, {})
         if not document.data.keys() & _EFFECTS:
             return study
-        from .population.effects import with_effects
+        from .common.effects import with_effects
 
         return with_effects(document, study)
 
@@ -223,7 +223,7 @@ def _candidates(document: Document, landscape: Landscape | None, stated: Paramet
         with document.at(f"candidates.{key}"):
             raise InputError("this needs a [landscape]; without one, give the sites as a `file`")
     whole = table.model_copy(update={"exclude": None})
-    sites = candidates_of(document, whole, "candidates", cast(Landscape, None), stated)
+    sites = candidates_of(document, whole, "candidates", None, stated)
     if table.exclude is None:
         return sites
     with document.at("candidates.exclude"):

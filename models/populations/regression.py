@@ -11,12 +11,12 @@ from scipy.sparse import csr_array
 
 from ...solvers.formulas.expression import Node, derivative, evaluate, substitute, symbol
 from ...solvers.formulas.parser import parse
-from ...solvers.grid import Floats, Grid, Indices
+from ...solvers.grid import Flags, Floats, Grid, Indices
 from ...solvers.rank import Spectrum
 from ...solvers.runtime.errors import InputError, NotIdentifiableError, did_you_mean, listed
 from ..cells import is_missing, parse_number
 from ..model import Prediction, Probes, Visits
-from ..observation.covariates import column_of, has_column, level_of, number_in, surroundings_of
+from ..observation.covariates import has_column, level_of, number_in, surroundings_of
 from ..observation.families import Family, Values
 from ..observation.links import LOG, Link, link_of
 from ..observation.repeat_visits import FACTOR, RepeatFamily, factored, multiplied, repeated_rows
@@ -193,13 +193,16 @@ class Regression:
             hint = did_you_mean(name, known) if known else ""
             raise InputError(f"{where(0)}: found no column or layer {name!r} for the terms{hint}")
         cells = np.full(len(visits), np.nan)
-        sources = [column_of(visits, name)] if has_column(visits, name) else []
-        if name in visits.covariates and name in visits.sites.attributes:
+        sources = [visits.covariates[name]] if name in visits.covariates else []
+        if name in visits.sites.attributes and name not in layers:
             sources.append(np.asarray(visits.sites.attributes[name])[visits.site])
         for source in reversed(sources):
             source = source.astype(object if source.dtype.kind in "OU" else float)
             cells = np.where(_are_missing(source), cells, source)
-        if name in layers and (gaps := np.flatnonzero(_are_missing(cells))).size:
+        if (
+            name in layers
+            and (gaps := np.flatnonzero(_are_missing(cells) & self._mapped(visits))).size
+        ):
             part = visits.take(gaps)
             used, site = np.unique(part.site, return_inverse=True)
             part = replace(part, sites=part.sites.take(used), site=site)
@@ -211,6 +214,13 @@ class Regression:
                 "leave the row out"
             )
         return cells
+
+    def _mapped(self, visits: Visits) -> Flags:
+        """Whether each visit lies in the study area, where alone the layers have values."""
+        landscape = self.landscape or _NO_MAP
+        x, y = visits.sites.xy.T
+        inside = landscape.grid.contains(x, y) & landscape.inside[landscape.grid.cell_of(x, y)]
+        return (inside | ~visits.sites.is_trap)[visits.site]
 
     def _around(self, formula: Node, visits: Visits) -> dict[str, Floats]:
         landscape = self.landscape or _NO_MAP
@@ -257,7 +267,7 @@ def _level(cell: str | float) -> str:
     return level_of(number.value if number and not number.doubt else cell)
 
 
-def _are_missing(cells: np.ndarray) -> np.ndarray:
+def _are_missing(cells: np.ndarray) -> Flags:
     if cells.dtype != object:
         return np.isnan(cells)
     return np.array([is_missing(c) if isinstance(c, str) else c != c for c in cells.tolist()], bool)

@@ -23,6 +23,12 @@ groups = 4
 diffusion = 0.5
 reaction = "r * u"
 """
+REGRESSION = (
+    DENSITY.partition("[identify]")[0]
+    .replace("r = { value = 0.2, min = -1, max = 1 }", "intercept = { value = 3 }")
+    .replace('mean = "50 * u"\n', "")
+    + '[model]\nkind = "regression"\nterms = ["factor(t)", "x / 10"]\n'
+)
 PARTICLES = f"""{MAP}
 [model]
 kind = "particles"
@@ -61,6 +67,7 @@ spacing = 4
 [design]
 per_year = 3
 [check]
+replicates = 2
 rivals = []
 """
 STUDIES = {
@@ -84,6 +91,7 @@ STUDIES = {
         "sites = 30", "sites = 4\ndraws = 0"
     )
     + '[introduction]\nrisk = "1 + x"\namount = 2',
+    "regression": REGRESSION,
     "particles": PARTICLES,
     "trend": TREND,
 }

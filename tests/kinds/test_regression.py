@@ -4,6 +4,7 @@ import json
 import shutil
 import subprocess
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -224,3 +225,43 @@ def test_occupancy_has_the_likelihood_of_its_formula_written_out():
     found = seen.sum(axis=1)
     chances = psi * p**found * (1 - p) ** (3 - found) + (1 - psi) * (found == 0)
     assert fit.converged and fit.log_likelihood == pytest.approx(np.log(chances).sum())
+
+
+def test_observations_keep_their_own_numbers_places_and_headers():
+    rows = survey().drop(columns="linear")
+    expected = study(TERMS).fit("seen.csv").fit.estimates.values()
+    # The grid's rows are numbered from 1 too, and the map holds only some of the tows.
+    rows.assign(id=range(1, 241)).rename(columns={"time": "year"}).to_csv("seen.csv", index=False)
+    grid = pd.read_csv("grid.csv")
+    grid[grid.x < 70].to_csv("grid.csv", index=False)
+    more = "[landscape]\nextent = [0, 0, 70, 100]\ncell_size = 5"
+    fitted = study(["factor(year)", *TERMS[1:]], more=more).fit("seen.csv")
+    assert list(fitted.estimates.values()) == pytest.approx(list(expected))
+    assert "b_year_2022" in fitted.estimates and not fitted.warnings
+
+
+def test_a_term_reads_the_map_where_the_sheet_has_no_value():
+    rows = survey().drop(columns=["linear", "bed"])
+    rows["depth"] = rows.depth.where(rows.x > 90, 1 + rows.x / 10)
+    rows.to_csv("seen.csv", index=False)
+    expected = study(["depth"]).fit("seen.csv").fit.estimates
+    rows.assign(depth=rows.depth.where((rows.x > 90) | (rows.x < 5))).to_csv(
+        "seen.csv", index=False
+    )
+    cells = " ".join(str(1.5 + column) for column in range(10))
+    header = "ncols 10\nnrows 10\nxllcorner 0\nyllcorner 0\ncellsize 10\n"
+    Path("depth.asc").write_text(header + f"{cells}\n" * 10)
+    pd.read_csv("grid.csv")[["x", "y"]].to_csv("grid.csv", index=False)
+    own = study(["depth"], more='[landscape.layers]\ndepth = "depth.asc"')
+    assert own.fit("seen.csv").fit.estimates == pytest.approx(expected)
+
+
+def test_a_level_that_is_always_empty_has_no_standard_error_and_spoils_no_other():
+    rows = survey().drop(columns="linear")
+    rows.loc[rows.bed == "sand", "value"] = 0
+    rows.to_csv("seen.csv", index=False)
+    fitted = study(TERMS).fit("seen.csv")
+    rest = rows[rows.bed != "sand"]
+    other = smf.glm(FORMULA, rest, family=sm.families.Poisson(), exposure=rest.effort).fit()
+    assert fitted.estimates["b_log_depth"] == pytest.approx(other.params.iloc[-1], abs=1e-5)
+    assert any("b_bed_sand" in text or "'sand'" in text for text in fitted.warnings)

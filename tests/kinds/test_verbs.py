@@ -26,6 +26,7 @@ COMMANDS = {
     "backtest": "seen.csv --sites 2 --random 5 --workers 1 --out backtest",
     "freedom": "empty.csv --out freedom",
     "delimit": "found.csv --out delimit",
+    "power": "--decline 0.5 --workers 1 --out power",
 }
 # The key of each result that shows that there was an answer.
 ANSWERS = {
@@ -35,6 +36,7 @@ ANSWERS = {
     "validate": ("scores",),
     "backtest": ("rounds",),
     "freedom": ("chance_absent",),
+    "power": ("options",),
 }
 
 
@@ -86,6 +88,8 @@ def test_the_manuals_toy_kind_needs_one_file_and_one_line(monkeypatch):
     monkeypatch.syspath_prepend(Path.cwd())
     monkeypatch.setitem(KINDS, "gradient", "gradient")
     for verb in COMMANDS:
+        if verb == "power":  # It plans one time, so there is no trend to find.
+            continue
         outcome = run(verb, files["gradient.toml"])
         if verb in ("identify", "freedom", "delimit"):  # These follow a density over a map.
             assert outcome.exit_code == 2, verb

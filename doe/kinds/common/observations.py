@@ -26,6 +26,7 @@ from ....solvers.grid import Floats
 from ....solvers.runtime.errors import InputError, warn
 from ...report.sheets import Columns, field_sheet
 from ...report.survey import Survey
+from ...results.sample import CHANCE, SIZE, STRATUM
 from ...results.simulation import Simulation
 from ...studyfile.document import file_hashes
 from ...studyfile.setting import sheet_options
@@ -173,7 +174,12 @@ def usual_observations(study: BaseStudy, given: PathLike | Simulation) -> Observ
     if not isinstance(given, Simulation):
         return read_sheet(study, given)
     rows = tuple(f"observation {row + 1}" for row in range(len(given.values)))
-    return Observations(given.visits, given.values, rows)
+    ids = np.array(given.visits.sites.ids)[given.visits.site].tolist()
+    columns = {}
+    for name in given.columns.keys() & {CHANCE, STRATUM, SIZE}:
+        by_id = dict(zip(given.columns["id"], given.columns[name], strict=True))
+        columns[name] = np.array([by_id[site] or "" for site in ids], object)
+    return Observations(given.visits, given.values, rows, columns=columns)
 
 
 def read_sheet(study: BaseStudy, path: Input, future: bool = False) -> Observations:
@@ -196,7 +202,7 @@ def read_sheet(study: BaseStudy, path: Input, future: bool = False) -> Observati
         for name in sorted(model.names - {"t", "x", "y", "effort", *classes, *forms}):
             is_text = table.has(name) and table.column(name).dtype == object
             forms[name] = "factor" if is_text or name in levels else "number"
-    reading = replace(reading, covariates=forms)
+    reading = replace(reading, covariates=forms, anywhere=isinstance(study.model, Regression))
     seen = observations_in(table, study.candidates, study.landscape, reading)
     _require_years_planned(study, renamed(table, options.columns), seen)
     return seen

@@ -126,6 +126,21 @@ class Matcher:
         self.remarks[remark].setdefault(f"{name} was taken as {self.candidates.ids[alike[0]]}", row)
         return alike[0]
 
+    def knows(self, name: str) -> bool:
+        return loosely(name) in self.respelt
+
+    def are_strangers(self, names: list[str], places: list[list[Place]]) -> bool:
+        """Whether the ids that candidates have too mostly lie nearer to other candidates."""
+        rows = {name: own[0].shape for name, own in zip(names, places, strict=True) if own}
+        shared = {name: shape for name, shape in rows.items() if self.knows(name)}
+        if not shared:
+            return False
+        shapes = [*shared.values()]
+        named = self.candidates.shapes[[self.respelt[loosely(name)][0] for name in shared]]
+        nearest = self.candidates.shapes[self.tree.nearest(shapes)]
+        gaps = shapely.distance(shapes, named), shapely.distance(shapes, nearest)
+        return bool(np.mean(gaps[0] > 3 * gaps[1] + self.cell) > 0.5)
+
     def check_numbering(self, rows: list[tuple[str, list[Place], str]]) -> None:
         """See whether former ids were given under other exclusions than the study's.
 
@@ -257,12 +272,14 @@ def match_sites(
     width: float | None,
     wanted: Flags,
     strict: bool,
+    anywhere: bool = False,
 ) -> tuple[Sites, Indices]:
     """The distinct sites of the `wanted` rows, and the site of each of those rows.
 
     `readings` holds the rows' shapes once for each set of coordinate columns. With `strict`, one
     candidate's id beside another's coordinates is a mistake, and coordinates may be GPS fixes;
-    without it the coordinates decide.
+    without it the coordinates decide. Sites that may lie `anywhere` need not be in the study area,
+    and may be numbered with no thought of the candidates.
     """
     if not (readings or table.has("id")):
         expected = "expected a column of ids, or x and y, or lon and lat"
@@ -277,8 +294,11 @@ def match_sites(
     if candidates.renamed:
         readings += _stated_by_ids(names, readings, matcher)
     spots, places = _places(readings, landscape, matcher.cell, len(table))
-    if strict:
+    if strict and (any(names) or not anywhere):
         spots, places = _steadied(names, spots, places, candidates, landscape)
+
+    if anywhere and matcher.are_strangers(names, [places[spot] for spot in spots]):
+        names = [f"{name} (as written)" if matcher.knows(name) else name for name in names]
 
     written = defaultdict(dict)  # coordinates need be written only once for each id
     for name, spot in zip(names, spots, strict=True):
@@ -302,7 +322,7 @@ def match_sites(
             matches[key] = meanings[0]
         index.append(sites.setdefault(_identity(matches[key]), (len(sites), matches[key]))[0])
     distinct = [match for _, match in sites.values()]
-    result = _assemble(distinct, readings, matcher, landscape, width)
+    result = _assemble(distinct, readings, matcher, landscape, width, anywhere)
     result = _with_widths(table.take(wanted), result, index, landscape.crs if landscape else None)
     for remark, cases in matcher.remarks.items():
         warn(f"{table.where(min(cases.values()))}: {remark}: {listed(cases, 5)}.")
@@ -448,6 +468,7 @@ def _assemble(
     matcher: Matcher,
     landscape: Landscape | None,
     width: float | None,
+    anywhere: bool,
 ) -> Sites:
     """The sites in this order. One that was moved keeps the attributes of its candidate."""
     candidates = matcher.candidates
@@ -469,9 +490,8 @@ def _assemble(
         if own:
             which = list(own)
             default = np.where(widths[which] > 0, widths[which], width or np.nan)
-            made = make_sites(
-                rows.take(np.array(list(own.values()))), [ids[i] for i in own], landscape, default
-            )
+            new = rows.take(np.array(list(own.values())))
+            made = make_sites(new, [ids[i] for i in own], landscape, default, anywhere=anywhere)
             shapes[which] = made.shapes
             widths[which] = made.widths
             parts.append(_like(made, candidates).take(source[which] < 0))

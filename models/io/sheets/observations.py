@@ -92,7 +92,8 @@ class Reading:
 
     `planned` holds the study's observations, if it has such. `when` gives the times of a study
     that counts in years, and the `constant` columns have one value at each site. With
-    `apart`, the rows of a visit are left for the caller to add up.
+    `apart`, the rows of a visit are left for the caller to add up. Sites that may lie `anywhere`
+    need not be in the study area.
     """
 
     calendar: Calendar | None = None
@@ -110,6 +111,7 @@ class Reading:
     when: Callable[[Table, Calendar | None], Floats] | None = None
     future: bool = False
     apart: bool = False
+    anywhere: bool = False
 
     @property
     def samplers(self) -> list[Observation]:
@@ -383,7 +385,14 @@ def _sites(
     ways = read_each_way(table, landscape, stated_crs(reading.crs))
     readings = [Rows(places, *way) for way in ways]
     sites, site = match_sites(
-        table, readings, candidates, landscape, width=reading.width, wanted=made, strict=True
+        table,
+        readings,
+        candidates,
+        landscape,
+        width=reading.width,
+        wanted=made,
+        strict=True,
+        anywhere=reading.anywhere,
     )
     first = np.unique(site, return_index=True)[1]
     for name in {*reading.constant} & {*table.headers}:

@@ -472,8 +472,12 @@ def make_sites(
     id_field: str | None = None,
     *,
     drop: bool = False,
+    anywhere: bool = False,
 ) -> Sites:
-    """Sites from rows that each have a shape: on the map, checked, and with their attributes."""
+    """Sites from rows that each have a shape: on the map, checked, and with their attributes.
+
+    Those that may lie `anywhere` are refused only if none is on the map, as in another system.
+    """
     table = rows.table
     absent = ~np.isfinite(shapely.bounds(rows.shapes)).all(axis=1)
     if absent.any():
@@ -484,7 +488,9 @@ def make_sites(
     shapes = transform_shapes(rows.shapes, crs, target)
     widths = _widths(table, shapes, width, landscape)
     keep = np.ones(len(table), bool)
-    if landscape is not None:
+    if landscape is not None and not (
+        anywhere and shapely.intersects(shapes, shapely.box(*landscape.grid.bounds)).any()
+    ):
         raw = shapely.get_coordinates(shapely.centroid(rows.shapes))
         keep = check_placement(shapes, raw, crs, landscape, table.where, ids, drop=drop)
     samplers = np.array(table.text("sampler") if table.has("sampler") else [""] * len(table))
