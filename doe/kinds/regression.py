@@ -8,10 +8,15 @@ from typing import TYPE_CHECKING, Annotated, cast
 import numpy as np
 
 from ...models.io.files import PathLike
+from ...models.io.sheets.columns import renamed_table
 from ...models.io.sheets.observations import Observations
+from ...models.io.tables.dates import Calendar
+from ...models.io.vectors.layers import is_vector
+from ...models.io.vectors.sites import frame_around
 from ...models.model import Visits
 from ...models.observation.covariates import at_sites
-from ...models.observation.links import IDENTITY
+from ...models.observation.links import IDENTITY, LOG
+from ...models.observation.samplers import Samplers, by_sampler
 from ...models.parameters import Nuisance, Parameter, Parameters, best_guess
 from ...models.populations.regression import Regression
 from ...models.populations.terms import INTERCEPT, SPREAD, Penalised, penalties, terms_of
@@ -28,7 +33,7 @@ from ...solvers.runtime.errors import (
     warn,
 )
 from ..studyfile.document import Document
-from ..studyfile.samplers import candidates_of, observation_of, with_family_parameters
+from ..studyfile.samplers import candidates_of, observation_of, samplers_of, with_family_parameters
 from ..studyfile.schema import LISTED, CandidatesTable, ObservationTable, TomlTable
 from ..studyfile.setting import calendar_of, landscape_of, parameters_of
 from .base import SPECIAL_TABLES, Kind
@@ -63,7 +68,6 @@ class RegressionKind(Kind):
 
     refused = MappingProxyType(
         {key: reason for key, reason in SPECIAL_TABLES.items() if key not in _EFFECTS}
-        | {"samplers": 'give the sheet a column such as `gear`, and use the term "factor(gear)"'}
     )
     # The likelihood has one summit, and is close to a quadratic about it.
     fitting = MappingProxyType({"starts": 1, "profile": False})
@@ -76,25 +80,22 @@ class RegressionKind(Kind):
             root = parse(term.formula)
             if term.form == "linear" and root.op == "add" and len(root.names) > 1:
                 warn(f"the term {term.text!r} has one coefficient; list its parts for one each.")
-        is_mapped = document.value("landscape", {}).keys() - {"unit"}
+        is_mapped = _is_mapped(document)
         factors = [term.formula for term in terms if term.form == "factor"]
-        landscape = landscape_of(document, calendar, factors) if is_mapped else None
+        landscape = landscape_of(document, calendar, factors) if is_mapped else _frame(document)
         layers = landscape.layers if landscape else {}
         stated = with_family_parameters(document, parameters_of(document, layers))
-        sites = _candidates(document, landscape, stated)
-        table = document.table(ObservationTable, "observation")
-        names = {*layers, *sites.attributes}
-        observation = observation_of(document, table, "observation", stated, calendar, names)
+        observation, sites = _samplers(document, landscape, stated, calendar)
+        model = Regression(terms, observation, landscape if is_mapped else None)
         if calendar is None:
-            taken = {*names, *observation.covariates}
-            terms = tuple(term.timed([k for k in _TIMES if k not in taken]) for term in terms)
-        model = Regression(terms, observation, landscape)
+            taken = {*layers, *sites.attributes}.union(*(k.covariates for k in model.samplers))
+            free = [name for name in _TIMES if name not in taken]
+            model = replace(model, terms=tuple(term.timed(free) for term in terms))
         for name in sorted(model.names & {*document.value("parameters", {}), "u"}):
             with document.at("model.terms"):
                 raise InputError(f"a term is a formula of covariates, so it cannot name {name!r}")
-        if "t" not in model.names and not len(observation.schedule):
-            model = replace(model, observation=replace(observation, times=[0]))
-        is_planned = len(sites) and len(model.observation.schedule)
+        model = model if "t" in model.names else model.at_times([0])
+        is_planned = len(sites) and model.is_timed
         study = self.study_of(
             document,
             model=model,
@@ -117,7 +118,7 @@ class RegressionKind(Kind):
                 raise InputError("to backtest a regression, list that fit's sheet under `pilot`")
         if verb in (*_GIVEN_DATA, "preview"):
             return
-        if not (len(model.observation.schedule) or len(study.visits)):
+        if not (model.is_timed or len(study.visits)):
             with study.document.at("observation"):
                 raise InputError(_NO_TIMES)
         if not _has_values(study):
@@ -127,13 +128,12 @@ class RegressionKind(Kind):
 
     def visits_to(self, study: BaseStudy, sites: Sites) -> Visits:
         model = _model(study)
-        if len(model.observation.schedule):
+        if model.is_timed:
             return model.visits(sites)
         if not len(study.visits):  # a backtest plans the visits that were made
             with study.document.at("observation"):
                 raise InputError(_NO_TIMES)
-        observation = replace(model.observation, times=np.unique(study.visits.end).tolist())
-        return replace(model, observation=observation).visits(sites)
+        return model.at_times(np.unique(study.visits.end).tolist()).visits(sites)
 
     def ready(self, study: SomeStudy, verb: str) -> SomeStudy:
         """The study with the values of its pilot, or else with those that it states."""
@@ -213,17 +213,57 @@ def _has_values(study: BaseStudy) -> bool:
     return bool(study.settings.pilot or study.known is not None or is_stated)
 
 
+def _is_mapped(document: Document) -> bool:
+    return bool(document.value("landscape", {}).keys() - {"unit"})
+
+
+def _frame(document: Document) -> Landscape | None:
+    """A bare map about the candidates, if their file has a coordinate system."""
+    table = document.table(CandidatesTable, "candidates")
+    if table.file is None:
+        return None
+    with document.at("candidates"):
+        source = document.file(table.file)
+        layer = table.layer
+        if table.columns and not is_vector(source):
+            source = renamed_table(
+                source, table.columns, layer, every=True, encoding=document.encoding
+            )
+            layer = None
+        return frame_around(source, table.crs, layer, document.encoding)
+
+
+def _samplers(
+    document: Document, landscape: Landscape | None, stated: Parameters, calendar: Calendar | None
+) -> tuple[Samplers, Sites]:
+    if "samplers" not in document.data:
+        sites = _candidates(document, landscape, stated)
+        names = {*(landscape.layers if landscape else ()), *sites.attributes}
+        table = document.table(ObservationTable, "observation")
+        found = observation_of(document, table, "observation", stated, calendar, names), sites
+    elif landscape is not None:
+        found = samplers_of(document, landscape, stated, calendar)
+    else:
+        with document.at("samplers"):
+            raise InputError("several samplers need a [landscape], if only its `extent`")
+    for each, _ in by_sampler(*found):
+        if each.radius:
+            with document.at("samplers"):
+                raise InputError("a regression has no population for traps with a `radius` to read")
+    return found
+
+
 def _candidates(document: Document, landscape: Landscape | None, stated: Parameters) -> Sites:
     if "candidates" not in document.data:
         return Sites([], [])
     table = document.table(CandidatesTable, "candidates")
-    if landscape is not None:
+    if _is_mapped(document):
         return candidates_of(document, table, "candidates", landscape, stated)
-    for key in sorted(table.model_fields_set & {"spacing", "exclude_area"}):
+    for key in sorted(table.model_fields_set & {"spacing", "exclude_area", "relative"}):
         with document.at(f"candidates.{key}"):
             raise InputError("this needs a [landscape]; without one, give the sites as a `file`")
     whole = table.model_copy(update={"exclude": None})
-    sites = candidates_of(document, whole, "candidates", None, stated)
+    sites = candidates_of(document, whole, "candidates", landscape, stated)
     if table.exclude is None:
         return sites
     with document.at("candidates.exclude"):
@@ -280,7 +320,7 @@ def _changed(study: SomeStudy, **changes: object) -> SomeStudy:
 def _require_coefficients(study: BaseStudy) -> None:
     """Refuse a stated parameter that looks like a coefficient, and is none."""
     model = _model(study)
-    used = {name for formula in model.observation.expressions() for name in formula.names}
+    used = {k for each in model.samplers for part in each.expressions() for k in part.names}
     for name in study.document.value("parameters", {}).keys() - {*model.coefficients, *used}:
         if name in model.names or name.startswith("b_"):
             with study.document.at(f"parameters.{name}"):
@@ -292,17 +332,16 @@ def _started(study: SomeStudy, seen: Observations) -> SomeStudy:
     from .common.prior import centred
 
     model = _model(study)
-    family = model.observation.family
-    usable = seen.values[family.possible(seen.values)]
+    usable = seen.values[np.isfinite(seen.values)]
     if not usable.size or not isinstance(study.parameters[INTERCEPT], Nuisance):
         return study
     if model.link is IDENTITY:
         level = usable.mean()
-    elif np.isfinite(family.limits[1]):
+    elif model.link is not LOG:
         level = 0.0
     else:
         flat = study.values | dict.fromkeys(model.coefficients, 0.0)
-        level = np.log((usable.mean() or 1) / model.predict(flat, seen.visits).mean.mean())
+        level = np.log((abs(usable).mean() or 1) / model.predict(flat, seen.visits).mean.mean())
     return _changed(study, parameters=centred(study.parameters, {INTERCEPT: float(level)}))
 
 

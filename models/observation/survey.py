@@ -242,7 +242,7 @@ class SurveyModel:
         """Return the traps among the `visits` that remove their catch, or `every` one that may."""
         is_open = visits.sites.is_trap[visits.site] & (visits.start < visits.end)
         captures = []
-        for observation, rows in self._groups(visits):
+        for observation, rows in row_groups(self.observation, visits):
             if observation.removes or (every and observation.is_catch and is_open[rows].all()):
                 part = as_numbers(observation, visits.take(rows))
                 captures.append((observation, self._capture(observation, part)))
@@ -262,14 +262,16 @@ class SurveyModel:
 
     def families(self, visits: Visits) -> list[tuple[Family, Indices]]:
         """Each observation family, with the rows of `visits` that follow it."""
-        return [(observation.family, rows) for observation, rows in self._groups(visits)]
+        return [
+            (observation.family, rows) for observation, rows in row_groups(self.observation, visits)
+        ]
 
     def predict(self, values: Values, visits: Visits, estimate: Sequence[str] = ()) -> Prediction:
         """The means at `values`, and their derivatives by the parameters named in `estimate`."""
         if len(repeated_rows(families := self.families(visits))):
             return multiplied(self.predict(values, factored(visits, families), estimate), families)
         columns = np.zeros((len(visits), 1 + len(estimate)))
-        groups = self._groups(visits)
+        groups = row_groups(self.observation, visits)
         parts = [
             as_numbers(observation, visits if len(groups) == 1 else visits.take(rows))
             for observation, rows in groups
@@ -287,17 +289,6 @@ class SurveyModel:
             means = self._finish(formulas[index][1], totals[index], parts[index], values, estimate)
             columns[rows] = within_limits(means, observation.family, parts[index])
         return Prediction(columns[:, 0], columns[:, 1:])
-
-    def _groups(self, visits: Visits) -> list[tuple[Observation, Indices]]:
-        groups = []
-        for observation, at_sites in by_sampler(self.observation, visits.sites):
-            flags = at_sites[visits.site]
-            if FACTOR in visits.covariates and isinstance(observation.family, RepeatFamily):
-                for factor, part in enumerate(factors_of(observation)):
-                    groups.append((part, flags & (visits.covariates[FACTOR] == factor)))
-            else:
-                groups.append((observation, flags))
-        return [(each, np.flatnonzero(flags)) for each, flags in groups if flags.any()]
 
     @property
     def _classes(self) -> frozenset[str]:
@@ -393,6 +384,19 @@ class SurveyModel:
         return columns
 
 
+def row_groups(samplers: Samplers, visits: Visits) -> list[tuple[Observation, Indices]]:
+    """The rows of each sampler, or of each of its factors where repeat visits are `factored`."""
+    groups = []
+    for observation, at_sites in by_sampler(samplers, visits.sites):
+        flags = at_sites[visits.site]
+        if FACTOR in visits.covariates and isinstance(observation.family, RepeatFamily):
+            for factor, part in enumerate(factors_of(observation)):
+                groups.append((part, flags & (visits.covariates[FACTOR] == factor)))
+        else:
+            groups.append((observation, flags))
+    return [(each, np.flatnonzero(flags)) for each, flags in groups if flags.any()]
+
+
 class Sampler(NamedTuple):
     """Those `visits`, in these `rows` of a survey, that make one kind of `observation`.
 
@@ -410,7 +414,7 @@ class Sampler(NamedTuple):
 def samplers_of(model: SurveyModel, visits: Visits) -> list[Sampler]:
     """The `visits` by their kind of sampler, with the formulas that the `model` gives each."""
     samplers = []
-    for observation, rows in model._groups(visits):
+    for observation, rows in row_groups(model.observation, visits):
         rate, finish = model._formulas(observation)
         own = as_numbers(observation, visits.take(rows))
         samplers.append(Sampler(observation, rows, own, rate, finish, model._classes))

@@ -19,9 +19,9 @@ from ..model import Prediction, Probes, Visits
 from ..observation.covariates import has_column, level_of, number_in, surroundings_of
 from ..observation.families import Family, Values
 from ..observation.links import LOG, Link, link_of
-from ..observation.repeat_visits import FACTOR, RepeatFamily, factored, multiplied, repeated_rows
-from ..observation.samplers import Observation, as_numbers, factors_of, planned_visits
-from ..observation.survey import within_limits
+from ..observation.repeat_visits import RepeatFamily, factored, multiplied, repeated_rows
+from ..observation.samplers import Observation, Samplers, as_numbers, planned_visits
+from ..observation.survey import row_groups, within_limits
 from ..space.footprints import cell_weights
 from ..space.landscape import Landscape
 from ..space.sites import Sites
@@ -51,7 +51,7 @@ class Regression:
     """
 
     terms: tuple[Term, ...]
-    observation: Observation
+    observation: Samplers
     landscape: Landscape | None = None
 
     @cached_property
@@ -72,8 +72,33 @@ class Regression:
 
     @property
     def link(self) -> Link:
-        family = self.observation.family
-        return link_of(family.marginal if isinstance(family, RepeatFamily) else family)
+        families = [each.family for each in self.samplers]
+        links = {link_of(k.marginal if isinstance(k, RepeatFamily) else k) for k in families}
+        if len(links) > 1:
+            found = listed(sorted(link.name for link in links))
+            raise InputError(f"the samplers share the terms, so need one link; found {found}")
+        return links.pop()
+
+    @property
+    def samplers(self) -> list[Observation]:
+        given = self.observation
+        return [given] if isinstance(given, Observation) else list(given.values())
+
+    @property
+    def is_timed(self) -> bool:
+        """Whether visits are planned."""
+        return all(len(each.schedule) for each in self.samplers)
+
+    def at_times(self, times: Sequence[float]) -> Self:
+        """The model with these `times` for each sampler that plans none."""
+
+        def timed(each: Observation) -> Observation:
+            return each if len(each.schedule) else replace(each, times=times)
+
+        given = self.observation
+        if isinstance(given, Observation):
+            return replace(self, observation=timed(given))
+        return replace(self, observation={name: timed(each) for name, each in given.items()})
 
     @property
     def bases(self) -> Bases:
@@ -95,7 +120,9 @@ class Regression:
         return planned_visits(self.observation, sites)
 
     def families(self, visits: Visits) -> list[tuple[Family, Indices]]:
-        return [(observation.family, rows) for observation, rows in self._groups(visits)]
+        return [
+            (observation.family, rows) for observation, rows in row_groups(self.observation, visits)
+        ]
 
     def matrix(self, visits: Visits, where: Where | None = None) -> Floats:
         """A row for each visit, and a column for each of the `coefficients`."""
@@ -144,12 +171,6 @@ class Regression:
                 own[:, 1 + place] += slope
             columns[rows] = within_limits(own, observation.family, part)
         return Prediction(columns[:, 0], columns[:, 1:])
-
-    def _groups(self, visits: Visits) -> list[tuple[Observation, Indices]]:
-        if FACTOR in visits.covariates and isinstance(self.observation.family, RepeatFamily):
-            parts = enumerate(factors_of(self.observation))
-            return [(part, np.flatnonzero(visits.covariates[FACTOR] == k)) for k, part in parts]
-        return [(self.observation, np.arange(len(visits)))] if len(visits) else []
 
     def entries(self, term: Term, visits: Visits, where: Where | None = None) -> np.ndarray:
         """The value of a term's formula at each visit: a number, or a factor's level as text."""
@@ -292,7 +313,7 @@ def _readings(
         )
         sizes = np.where(sites.is_trap, 1, areas)
     groups = []
-    for observation, rows in model._groups(visits):
+    for observation, rows in row_groups(model.observation, visits):
         part = as_numbers(observation, visits.take(rows))
         rate, finish = observation.expressions()
         rate = substitute(rate, {"u": symbol("u") * symbol("the size")})

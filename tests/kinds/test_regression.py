@@ -265,3 +265,37 @@ def test_a_level_that_is_always_empty_has_no_standard_error_and_spoils_no_other(
     other = smf.glm(FORMULA, rest, family=sm.families.Poisson(), exposure=rest.effort).fit()
     assert fitted.estimates["b_log_depth"] == pytest.approx(other.params.iloc[-1], abs=1e-5)
     assert any("b_bed_sand" in text or "'sand'" in text for text in fitted.warnings)
+
+
+def test_longitudes_and_latitudes_need_no_map():
+    survey()
+    expected = study(TERMS).fit("seen.csv").document()["abundance"]
+    for name in ("seen.csv", "grid.csv"):
+        rows = pd.read_csv(name)
+        rows.assign(lon=rows.pop("x") / 100 + 3, lat=rows.pop("y") / 100 + 54).drop(
+            columns=["x", "y"], errors="ignore"
+        ).to_csv(name, index=False)
+    own = study(TERMS)
+    assert own.landscape.crs == "EPSG:32631"
+    totals = own.fit("seen.csv").document()["abundance"]
+    assert [k["estimate"] for k in totals] == pytest.approx([k["estimate"] for k in expected])
+
+
+def test_samplers_share_the_terms_and_keep_their_own_detection():
+    rows = survey().drop(columns=["linear", "effort"])
+    rows["sampler"] = np.resize(["net", "trap"], len(rows))
+    rows.to_csv("seen.csv", index=False)
+    tables = (
+        f'[samplers.{name}]\nobservation = {{ family = "poisson", detection = {share} }}\n'
+        "candidates = { spacing = 50 }\n"
+        for name, share in {"net": 1, "trap": 0.25}.items()
+    )
+    Path("two.toml").write_text(
+        'format = 1\n[model]\nkind = "regression"\nterms = ["x"]\n'
+        f"[landscape]\nextent = [0, 0, 100, 100]\ncell_size = 10\n{''.join(tables)}"
+    )
+    rows.drop(columns=["time", "bed", "depth"]).to_csv("seen.csv", index=False)
+    shares = np.where(rows["sampler"] == "net", 1, 0.25)
+    other = smf.glm("value ~ x", rows, family=sm.families.Poisson(), exposure=shares).fit()
+    estimates = load_study("two.toml").fit("seen.csv").estimates
+    assert list(estimates.values()) == pytest.approx(other.params.values, abs=1e-6)

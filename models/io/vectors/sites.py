@@ -9,13 +9,22 @@ import numpy as np
 import shapely
 from numpy.typing import ArrayLike
 
-from ....solvers.grid import Flags, Floats
+from ....solvers.grid import Flags, Floats, Grid
 from ....solvers.runtime.errors import Cause, InputError, listed, located, warn
 from ...cells import USUAL, key
 from ...limits import require_count
 from ...space.landscape import Landscape
 from ...space.sites import Shapes, Sites
-from ..crs import LONLAT, crs_name, describe, is_lonlat, stated_crs, transform_shapes, transform_xy
+from ..crs import (
+    LONLAT,
+    crs_name,
+    describe,
+    fitting_crs,
+    is_lonlat,
+    stated_crs,
+    transform_shapes,
+    transform_xy,
+)
 from ..files import PathLike
 from ..frames import Input, held
 from ..tables.table import Table, read_table
@@ -36,6 +45,11 @@ def in_study(xy: Floats, landscape: Landscape) -> Flags:
     slack = 1e-9 * max(grid.dx, grid.dy)
     cells = [grid.cell_of(x + i, y + j) for i in (-slack, slack) for j in (-slack, slack)]
     return on_map & np.any([landscape.inside[cell] for cell in cells], axis=0)
+
+
+# A bare map has so many cells along its sites, and so many more on each side.
+_FRAME_CELLS = 200
+_FRAME_MARGIN = 10
 
 
 def share_in_study(shapes: Shapes, landscape: Landscape) -> Floats:
@@ -313,12 +327,7 @@ def read_sites(
     """
     if outside not in ("stop", "drop"):
         raise InputError(f"found outside = {outside!r}; expected 'stop' or 'drop'")
-    if is_vector(path):
-        rows = feature_rows(held(path), landscape, crs, layer, encoding)
-    else:
-        table = require_rows(read_table(path, sheet=layer, encoding=encoding), "candidates")
-        rows = Rows(table, *read_shapes(table, landscape, stated_crs(crs)))
-    rows = single_points(rows, id_field)
+    rows = single_points(_rows_in(path, landscape, crs, layer, encoding), id_field)
     if relative:
         rows = _stretched(rows, landscape)
     ids = read_ids(rows.table, id_field)
@@ -338,6 +347,40 @@ def read_sites(
             Cause.IGNORED_INPUT,
         )
     return sites
+
+
+def _rows_in(
+    path: "Input | Table",
+    landscape: Landscape | None,
+    crs: str | int | None,
+    layer: str | None,
+    encoding: str | None,
+) -> Rows:
+    if is_vector(path):
+        rows = feature_rows(held(path), landscape, crs, layer, encoding)
+    else:
+        table = require_rows(read_table(path, sheet=layer, encoding=encoding), "candidates")
+        rows = Rows(table, *read_shapes(table, landscape, stated_crs(crs)))
+    return rows
+
+
+def frame_around(
+    path: "Input | Table", crs: str | int | None, layer: str | None, encoding: str | None
+) -> Landscape | None:
+    """A map with nothing on it that holds these sites; None if they have no coordinate system.
+
+    Longitude and latitude are brought to a system in metres that suits them.
+    """
+    rows = _rows_in(path, None, crs, layer, encoding)
+    bounds = shapely.total_bounds(rows.shapes)
+    if rows.crs is None or not np.isfinite(bounds).all():
+        return None
+    system = fitting_crs(tuple(bounds), rows.crs) if is_lonlat(rows.crs) else rows.crs
+    west, south, east, north = shapely.total_bounds(transform_shapes(rows.shapes, rows.crs, system))
+    cell = max(east - west, north - south, 1) / _FRAME_CELLS
+    shape = (int(side / cell) + 1 + 2 * _FRAME_MARGIN for side in (north - south, east - west))
+    margin = _FRAME_MARGIN * cell
+    return Landscape(Grid(*shape, cell, cell, west - margin, south - margin), crs=system)
 
 
 def single_points(rows: Rows, id_field: str | None = None) -> Rows:
