@@ -249,6 +249,7 @@ def _compared(study: BaseStudy, sizes: Sequence[int | None]) -> dict[str, Indice
 def _sized(study: BaseStudy, size: int | None) -> BaseStudy:
     """The study of a plain design of so many sites. A proof would add nothing to a backtest."""
     changes = {"sites": size, "robust": False, "pilot": [], "prove": False}
+    changes |= {"programme": None, "plot_cost": 0}  # these are for `power`
     return replace(study, settings=study.settings.model_copy(update=changes))
 
 
