@@ -1,5 +1,6 @@
 """The one smooth optimiser: Levenberg-Marquardt steps inside bounds."""
 
+from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -9,6 +10,11 @@ from numpy.typing import ArrayLike
 
 from .grid import Flags, Floats
 from .runtime.errors import SolverError
+
+# A secant tells of the objective's quadratic only after a step that gained less than this, in
+# log-likelihood, and if it agrees with the given curvature to within this factor.
+_NEAR = 5.0
+_ALIKE = 0.1
 
 
 class Local(NamedTuple):
@@ -47,12 +53,14 @@ def minimise(
     tolerance: float = 1e-12,
     noise: float = 0.0,
     max_evaluations: int = 200,
+    secants: int = 0,
 ) -> Minimum:
     """Minimise `objective` by damped Newton steps, whatever the units of the coordinates.
 
     It has converged when a full Newton step would gain less than `tolerance`, or less than `noise`
     (the error of the objective's own values) and no step gains anything. A trial point where the
-    objective is not finite, or raises `SolverError`, is stepped back from.
+    objective is not finite, or raises `SolverError`, is stepped back from. A curvature that is only
+    roughly the Hessian is corrected by the gradients along the last so many steps, the `secants`.
 
     >>> bowl = lambda p: Local(((p - 3) ** 2).sum(), 2 * (p - 3), 2 * np.eye(2))
     >>> minimise(bowl, [0, 0], upper=[9, 1]).point.round(5)
@@ -70,6 +78,7 @@ def minimise(
     evaluations = 1
     failures = 0
     longest = np.inf
+    taken: deque[tuple[Floats, Floats]] = deque(maxlen=secants)
 
     def held_at(point: Floats, local: Local) -> Flags:
         return ((point <= low) & (local.gradient > 0)) | ((point >= high) & (local.gradient < 0))
@@ -119,6 +128,11 @@ def minimise(
             curvature = _bfgs(curvature, trial - point, there.gradient - here.gradient)
         else:
             curvature = there.curvature
+            if gain < _NEAR:
+                taken.append((trial - point, there.gradient - here.gradient))
+            for step, change in taken:
+                if _ALIKE < (step @ change) / max(step @ curvature @ step, 1e-300) < 1 / _ALIKE:
+                    curvature = _bfgs(curvature, step, change)
         point = trial
         here = there
         failures = 0

@@ -9,13 +9,12 @@ from scipy.sparse import csr_array
 
 from ...solvers.grid import Floats, Indices
 from ...solvers.latent.grouped import GroupedPosterior
-from ...solvers.latent.laplace import determinant_slopes
+from ...solvers.latent.laplace import Mode
 from ...solvers.latent.posterior import SparsePosterior
 from ..model import Visits
 from ..observation.families import Values
 from ..observation.field_mesh import MeshSharing, Resolution
 from ..observation.random_effects import RandomEffects, Sharing
-from .integral import Summit
 from .result import FittedEffects
 
 # So many covariances between further rows and a fit's effects are held at a time.
@@ -24,15 +23,12 @@ _BLOCK = 2_000_000
 _PLACES = 2000
 
 
-def fitted_effects(
-    sharing: Sharing, visits: Visits, summit: Summit, slopes: Floats
-) -> FittedEffects:
+def fitted_effects(sharing: Sharing, visits: Visits, summit: Mode, slopes: Floats) -> FittedEffects:
     """What predictions need of a fit, with one row for all the rows that feel the same effects.
 
     The duals give the effects' posterior mean, which skew moves away from their mode.
     """
-    _, terms, posterior, _ = summit
-    duals = terms.score - determinant_slopes(posterior, terms)[0]
+    terms, duals = summit.terms, -summit.slopes.mean
     members = sharing.members
     felt = np.vstack([members.group, members.others])
     _, first, cell = np.unique(felt, axis=1, return_index=True, return_inverse=True)

@@ -1,24 +1,24 @@
-"""The likelihood with the random effects integrated out, and the search for its summit.
-
-The linear model that stands for observations with random effects, before any are made.
-
-On the link scale they are taken as normal, with the covariance of the effects plus their own
-noise. That is exact for Gaussian observations, and an approximation for the others.
-"""
+"""The likelihood with the random effects integrated out, and the search for its summit."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from ...solvers.grid import Flags, Floats
-from ...solvers.latent.grouped import Grouped, GroupedPosterior
-from ...solvers.latent.laplace import determinant_slopes
-from ...solvers.latent.posterior import Posterior
-from ...solvers.latent.prior import Change, Prior
-from ...solvers.optimiser import Local, Minimum, minimise
+from ...solvers.latent.grouped import Grouped
+from ...solvers.latent.laplace import Mode, spread_information
+from ...solvers.latent.prior import Change
+from ...solvers.latent.search import (
+    LOGARITHM,
+    RECIPROCAL,
+    VARIANCE,
+    Coordinates,
+    descend,
+    differences,
+)
+from ...solvers.optimiser import Local, Minimum
 from ...solvers.rank import Spectrum, covariance_from
 from ...solvers.runtime.errors import SolverError
 from ...solvers.runtime.work import limited_work
@@ -26,12 +26,12 @@ from ..model import Prediction, Visits
 from ..observation.families import Gaussian, NegativeBinomial
 from ..observation.field_mesh import MeshSharing
 from ..observation.hidden_states import Observed
-from ..observation.links import Linked, normal_nodes
+from ..observation.links import Linked
 from ..observation.random_effects import SPREADS, Sharing
 from ..observation.repeat_visits import factored
 from ..observation.sensitivities import without_round_off
 from ..populations.terms import penalties
-from .integral import Summit, integral_of, posterior_for, summit_of
+from .integral import integral_of, summit_of
 from .surface import Surface
 
 
@@ -55,7 +55,7 @@ class Height:
     gradient: Floats
     information: Floats
     linked: Observed
-    summit: Summit
+    summit: Mode
     slopes: Floats
     changes: Mapping[str, Grouped | Change]
 
@@ -72,17 +72,9 @@ def covariance_slopes(
     return slopes
 
 
-def spread_information(
-    posterior: GroupedPosterior | Posterior, slopes: Mapping[str, Floats], names: Sequence[str]
-) -> Floats:
-    """½·(dV·a)ᵀV⁻¹(dV·a), averaged over the columns a that gave the `slopes`."""
-    information = np.zeros((len(names), len(names)))
-    present = [(k, slopes[name]) for k, name in enumerate(names) if name in slopes]
-    for k, one in present:
-        weighed = posterior.precision_times(one) / (2 * one.shape[1])
-        for j, other in present:
-            information[k, j] = np.vdot(weighed, other)
-    return (information + information.T) / 2
+def stacked(slopes: Mapping[str, Floats], names: Sequence[str], like: Floats) -> Floats:
+    """The `covariance_slopes` of some columns, with the `names` along a second axis."""
+    return np.stack([slopes.get(name, np.zeros(like.shape)) for name in names], axis=1)
 
 
 @dataclass(eq=False)
@@ -98,7 +90,7 @@ class Marginal:
     observed: Floats
     names: Sequence[str]
     quadrature: bool = True
-    _last: Summit | None = None
+    _last: Mode | None = None
 
     def uses_quadrature(self, linked: Linked) -> bool:
         """Whether the effects are integrated by quadrature."""
@@ -123,7 +115,8 @@ class Marginal:
         gradient = by_offset @ slopes + [direct.get(name, 0.0) for name in names]
 
         posterior = summit.posterior
-        moved = covariance_slopes(linked, changes, summit.terms.score[:, None])
+        score = summit.terms.score[:, None]
+        moved = covariance_slopes(linked, changes, score)
         # What a parameter of the law shares with η counts with the slopes, and the rest by itself.
         passing = linked.own_slopes(summit.latent)
         apart = np.zeros(slopes.shape)
@@ -131,35 +124,31 @@ class Marginal:
             k = names.index(name)
             apart[:, k] = own[name] - passing[:, k] * summit.terms.score
         information = (slopes + passing).T @ posterior.precision_times(slopes + passing)
-        information += spread_information(posterior, moved, names) + apart.T @ apart
+        information += spread_information(posterior, stacked(moved, names, score)) + apart.T @ apart
         return Height(log_likelihood, gradient, information, linked, summit, slopes, changes)
 
     def _by_laplace(
         self,
         linked: Observed,
-        summit: Summit,
+        summit: Mode,
         changes: Mapping[str, Grouped | Change],
         own: Mapping[str, Floats],
     ) -> tuple[float, Floats, dict[str, float]]:
         """The log-likelihood, its slopes by the offsets, and those by parameters directly."""
-        latent, terms, posterior, log_likelihood = summit
-        drift, pushed, halves = determinant_slopes(posterior, terms)
-        direct = dict.fromkeys([*changes, *own], 0.0)
-        for name, change in changes.items():
-            moved = change.times(terms.score[:, None])[:, 0]
-            direct[name] += float((terms.score / 2 - drift) @ moved)
-            direct[name] -= posterior.determinant_slope(change) / 2
+        slopes = summit.slopes
+        direct = {name: -change.dot(slopes.spread) for name, change in changes.items()}
         for name, scores in own.items():
             *sides, step = linked.either_side(name)
-            below, above = (side.terms(self.observed, latent) for side in sides)
-            change = pushed @ (above.score - below.score) + halves @ (above.weight - below.weight)
-            direct[name] += scores.sum() - float(change) / step
-        return log_likelihood, terms.score - drift, direct
+            below, above = (side.terms(self.observed, summit.latent) for side in sides)
+            change = slopes.score @ (above.score - below.score)
+            change += slopes.weight @ (above.weight - below.weight)
+            direct[name] = direct.get(name, 0.0) + scores.sum() - float(change) / step
+        return summit.log_likelihood, -slopes.mean, direct
 
     def _by_quadrature(
         self,
         linked: Observed,
-        summit: Summit,
+        summit: Mode,
         offsets: Floats,
         changes: Mapping[str, Grouped | Change],
     ) -> tuple[float, Floats, dict[str, float]]:
@@ -179,11 +168,6 @@ class Marginal:
         return float(integral.logs.sum()), pulls.sum(axis=0), direct
 
 
-# The search is over variances, so that it can reach zero and leave it; over 1/size, for the same
-# reason; and over the logarithms of scales. These are the powers, with 0 for the logarithm.
-VARIANCE = 2
-LOGARITHM = 0
-_RECIPROCAL = -1
 # A standard deviation under this share of its best guess is zero.
 _LEAST_SPREAD = 1e-6
 # A range or a memory so far from the survey's own extent acts as none, or as one without end.
@@ -192,35 +176,11 @@ _SCALE_LIMITS = (1e-4, 1e2)
 _FIRST_SCALES = (0.03, 0.1, 0.3)
 # Quadrature leaves about this much error in a log-likelihood.
 _NOISE = 1e-4
-# Scoring steps, and then rounds of Newton's steps on a Hessian that is renewed for each.
-_STEPS = 20
-_ROUNDS = 8
-_ROUGH = 0.1
+# The gain that a rough search may leave, and the steps whose gradients correct the information.
+_ROUGH = 0.5
+_SECANTS = 4
 # The step of the Hessian's differences, in standard errors.
 _PROBE = 2e-3
-
-
-@dataclass(frozen=True, eq=False)
-class Coordinates:
-    """Each parameter raised to its own power, where the power 0 is the logarithm."""
-
-    powers: Floats
-
-    def of(self, parameters: Floats) -> Floats:
-        """The coordinates of some `parameters`. They rise with them."""
-        with np.errstate(all="ignore"):
-            powered = np.sign(self.powers) * parameters**self.powers
-            return np.where(self.powers == LOGARITHM, np.log(parameters), powered)
-
-    def parameters(self, point: Floats) -> Floats:
-        """The parameters at a `point`."""
-        with np.errstate(all="ignore"):
-            rooted = (np.sign(self.powers) * point) ** (1 / self.powers)
-            return np.where(self.powers == LOGARITHM, np.exp(point), rooted)
-
-    def slopes(self, parameters: Floats) -> Floats:
-        """The derivative of each of the `parameters` by its coordinate."""
-        return parameters ** (1 - self.powers) / abs(self.powers).clip(1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -260,7 +220,7 @@ class MarginalSearch:
         powers = np.ones(len(names))
         for family, _ in self.surface.families:
             if family.dispersion in names and isinstance(family, Gaussian | NegativeBinomial):
-                power = VARIANCE if isinstance(family, Gaussian) else _RECIPROCAL
+                power = VARIANCE if isinstance(family, Gaussian) else RECIPROCAL
                 powers[names.index(str(family.dispersion))] = power
         for k, key in self.keys.items():
             powers[k] = VARIANCE if key in SPREADS else LOGARITHM
@@ -363,43 +323,27 @@ class MarginalSearch:
                 best = other if other.local.value < best.local.value else best
         return best
 
-    def rough(self, here: Position) -> Position:
-        """A position within about half a standard error of the summit nearest to `here`."""
-        return self._steps(here, None, _ROUGH)[0]
-
-    def _steps(
-        self, here: Position, hessian: Floats | None, tolerance: float
-    ) -> tuple[Position, Minimum]:
+    def summit(self, here: Position, tolerance: float = _ROUGH) -> tuple[Position, Minimum]:
+        """The summit nearest to `here`, and how the search ended; by default only roughly."""
         seen = {here.point.tobytes(): here}
 
-        def objective(point: Floats) -> Local:
+        def at(point: Floats) -> Position:
             position = seen.get(point.tobytes()) or self.at(point)
             best = min(seen.values(), key=lambda each: each.local.value)
             seen.clear()
             seen.update({each.point.tobytes(): each for each in (best, position)})
-            return position.local if hessian is None else position.local._replace(curvature=hessian)
+            return position
 
-        noise = max(self.surface.noise, _NOISE)
-        end = minimise(
-            objective,
+        end = descend(
+            lambda point: at(point).local,
+            (lambda point: self.hessian(at(point))) if tolerance < _ROUGH else None,
             here.point,
-            *self.box,
+            self.box,
             tolerance=tolerance,
-            noise=noise,
-            max_evaluations=_STEPS,
+            noise=max(self.surface.noise, _NOISE),
+            secants=_SECANTS,
         )
-        return seen.get(end.point.tobytes()) or self.at(end.point), end
-
-    def summit(self, here: Position, tolerance: float) -> tuple[Position, Floats, Minimum]:
-        """The summit nearest to `here`, the Hessian there, and how the search ended."""
-        hessian = None
-        turn = 0
-        while True:
-            here, end = self._steps(here, hessian, tolerance)
-            hessian = self.hessian(here)
-            turn += 1
-            if end.converged or turn == _ROUNDS:
-                return here, hessian, end
+        return at(end.point), end
 
     def hessian(self, here: Position) -> Floats:
         """The observed information, with the model linearised so that it need not be solved again.
@@ -423,12 +367,17 @@ class MarginalSearch:
             axes = axes @ turns[:, ::-1]
             probed -= told.kept.sum()
         try:
-            steps = _PROBE * axes.T[:probed]
-            moved = [self.at(here.point + step, here).local.gradient for step in steps]
+            moved = differences(
+                lambda point: self.at(point, here).local.gradient,
+                here.point,
+                here.local.gradient,
+                _PROBE * axes.T[:probed],
+                upper,
+            )
         except SolverError:
             return rough
         bends = np.eye(axes.shape[1])
-        bends[:probed] = (np.reshape(moved, steps.shape) - here.local.gradient) @ axes / _PROBE
+        bends[:probed] = moved @ axes / _PROBE
         bends[probed:, :probed] = bends[:probed, probed:].T
         bends = (bends + bends.T) / 2
         if not (np.isfinite(bends).all() and (np.linalg.eigvalsh(bends) > 0).all()):
@@ -443,89 +392,3 @@ class MarginalSearch:
         hessian = np.where(np.outer(lost, lost), rough, hessian) if not free.all() else hessian
         is_sound = Spectrum.of(hessian).values.min(initial=0) > -(_PROBE**4)
         return hessian if is_sound else rough
-
-
-# Nodes for the average over a site's effect, and over the sum of the other effects.
-_SITE_NODES = 11
-_OTHER_NODES = 5
-# Simulated surveys for the information about spreads. They give a standard error to about 1 %.
-_SURVEYS = 256
-
-
-class Working(NamedTuple):
-    """Each row's `offsets`, `slopes` and `weights`, and the variance to take for each site.
-
-    A row's `gains` is the change in the model's mean for a unit on the link scale.
-    """
-
-    offsets: Floats
-    slopes: Floats
-    gains: Floats
-    weights: Floats
-    site_variances: Floats
-
-
-def working_model(sharing: Sharing, linked: Linked, prediction: Prediction) -> Working:
-    """The linear model at the values of `linked`, where the model makes this `prediction`.
-
-    A weight is averaged over the effects, which is right for contrasts within a site. A site's
-    level is known less well than that average suggests, since a poor site loses more than a rich
-    one gains; its variance is raised until its level has the average information.
-    """
-    numbers = sharing.effects.numbers(linked.values)
-    site = sharing.numbers["site"]
-    felt = sharing.felt_at(numbers)
-    field = np.zeros(len(site)) if felt is None else felt.variances()
-    plain = linked.linearised(prediction)
-    offsets = linked.offsets(plain.mean, field)
-    slopes = plain.jacobian * offsets.by_plain[:, None]
-    gains = linked.gains(plain.mean) / offsets.by_plain
-    spread = numbers.get("site", 0.0)
-    variances = np.full(site.max() + 1, spread**2)
-    if linked.is_linear:
-        return Working(offsets.value, slopes, gains, linked.weights(offsets.value), variances)
-    others = np.sqrt(field + numbers.get("time", 0.0) ** 2)
-    nodes, shares = normal_nodes(_OTHER_NODES if others.any() else 1)
-    weights = np.zeros(len(site))
-    told = np.zeros(len(variances))
-    for node, share in zip(*normal_nodes(_SITE_NODES if spread else 1), strict=True):
-        given = shares @ linked.weights(offsets.value + spread * node + others * nodes)
-        totals = np.bincount(site, given)
-        weights += share * given
-        told += share * totals / (1 + variances * totals)
-    if spread:
-        variances = np.maximum(variances, 1 / told - 1 / np.bincount(site, weights))
-    return Working(offsets.value, slopes, gains, weights, variances)
-
-
-def expected_information(
-    sharing: Sharing, linked: Linked, prediction: Prediction, names: Sequence[str]
-) -> Floats:
-    """What the rows of a `sharing` would tell about the parameters so named, spreads included."""
-    working = working_model(sharing, linked, prediction)
-    prior, changes = sharing.covariance(linked.values, names)
-    if isinstance(prior, Prior):
-        pass  # a mesh gives every site one variance
-    elif sharing.major == "site":
-        prior = replace(prior, variance=working.site_variances)
-    elif sharing.minor == "site":
-        places = np.arange(len(working.site_variances))
-        prior.among[places, places] = working.site_variances
-    posterior = posterior_for(prior, working.weights)
-    information = working.slopes.T @ posterior.precision_times(working.slopes)
-    generator = np.random.default_rng(0)
-    noise = generator.standard_normal((len(working.weights), _SURVEYS))
-    noise *= np.sqrt(working.weights)[:, None]
-    duals = posterior.precision_times(prior.draw(generator, _SURVEYS))
-    duals += noise - working.weights[:, None] * posterior.times(noise)
-    moved = covariance_slopes(linked, changes, duals)
-    information += spread_information(posterior, moved, names)
-    means = linked.means(working.offsets)
-    for family, rows in linked.families:
-        if family.dispersion in names and family.dispersion not in moved:
-            k = names.index(str(family.dispersion))
-            information[k, k] += family.dispersion_weight(means[rows], linked.values).sum()
-        for (one, other), own in family.further_information(means[rows], linked.values).items():
-            if one == other and one in names:
-                information[names.index(one), names.index(one)] += own.sum()
-    return information

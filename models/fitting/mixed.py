@@ -14,7 +14,7 @@ from scipy import special
 from threadpoolctl import threadpool_limits
 
 from ...solvers.grid import Flags, Floats
-from ...solvers.latent.laplace import determinant_slopes
+from ...solvers.latent.search import VARIANCE
 from ...solvers.rank import Spectrum, covariance_from
 from ...solvers.runtime.errors import Cause, Caveat, InputError, did_you_mean, listed, located
 from ..model import Model, Visits
@@ -33,12 +33,10 @@ from .estimation import STARTS, maximise
 from .kriging import fitted_effects
 from .likelihood import Likelihood, sharpened, signal_to_noise, values_and_rows
 from .marginal import (
-    VARIANCE,
     Marginal,
     MarginalSearch,
     Position,
     covariance_slopes,
-    expected_information,
     extents,
 )
 from .prediction import Predictive
@@ -54,6 +52,7 @@ from .residuals import (
 from .result import DATE, LEVEL, SITE, Fit, Pattern
 from .smoothing import smoothed
 from .surface import CLOSE, Surface
+from .working import expected_information
 
 _TAILS = np.array([(1 - LEVEL) / 2, (1 + LEVEL) / 2])
 # The degrees of freedom of a variance that has no count of its own, such as a field's, at least.
@@ -174,10 +173,10 @@ def _scores(search: MarginalSearch, here: Position) -> tuple[Floats, Floats, Flo
 
     Laplace's scores are not quite those of quadrature, so they are made to sum to zero again.
     """
-    _, terms, posterior, _ = here.height.summit
+    posterior = here.height.summit.posterior
     slopes = here.height.slopes * (search.coordinates.powers == 1)
     weights = penalties(search.surface.likelihood.parameters)
-    scores = terms.score - determinant_slopes(posterior, terms)[0]
+    scores = -here.height.summit.slopes.mean
     weighed = posterior.precision_times(slopes)
     root = Spectrum.of(slopes.T @ weighed + np.diag(weights)).root
     left = slopes.T @ scores - weights * here.parameters
@@ -188,7 +187,7 @@ def robust(fit: Fit, search: MarginalSearch, here: Position) -> Fit:
     """The `fit`, with errors that also hold for the variation that its effects leave out."""
     if not fit.converged:
         return fit
-    _, terms, posterior, _ = here.height.summit
+    terms, posterior = here.height.summit.terms, here.height.summit.posterior
     sharing = search.marginal.sharing
     values, slopes, root = _scores(search, here)
     weighed = posterior.precision_times(slopes)
@@ -215,11 +214,12 @@ def _fitted(here: Position) -> Floats:
 
 def _left_out(here: Position) -> Predictive:
     """The law of each observation given all the others, so that no effect can absorb its error."""
-    latent, terms, posterior, _ = here.height.summit
+    mode = here.height.summit
+    latent, terms, posterior = mode.latent, mode.terms, mode.posterior
     variance = posterior.variances / (1 - terms.weight * posterior.variances).clip(
         np.finfo(float).eps
     )
-    skewed = determinant_slopes(posterior, terms)[1] - posterior.variances**2 * terms.skew / 2
+    skewed = mode.slopes.score - posterior.variances**2 * terms.skew / 2
     centre = latent - variance * terms.score - skewed
     linked = here.height.linked
     rows = linked.carriers(len(latent))
@@ -276,7 +276,7 @@ def _mesh_doubts(fit: Fit, sharing: Sharing) -> list[str]:
 
 
 # A mesh shows a field whose range is so many of its spacings.
-_RESOLVED = 2
+_RESOLVED = 1
 # The first mesh of a fit has so many nodes, and at most so many others follow it.
 _FIRST_NODES = 300
 _MESHES = 3
@@ -416,29 +416,33 @@ class Mixed:
             for _ in range(_MESHES):
                 if not isinstance(sharing := search.marginal.sharing, MeshSharing):
                     break
-                here = search.rough(here)
+                here = search.summit(here)[0]
                 values = surface.values(here.parameters)
                 wanted = resolution_for(sharing, visits, self.effects.numbers(values)["range"])
                 if sharing.resolution.serves(wanted):
                     break
                 search = search_of(MeshSharing(self.effects, values, visits, resolution=wanted))
                 here = search.of(here.parameters)
-            here, hessian, end = search.summit(here, _TOLERANCE if thorough else CLOSE)
+            here, end = search.summit(here, _TOLERANCE if thorough else CLOSE)
+            hessian = search.hessian(here)
         fit = _fit_at(search, here, covariance_from(hessian), end.converged or end.promise < CLOSE)
         fit = robust(fit, search, here)
         summit, slopes = here.height.summit, here.height.slopes
-        fit = replace(fit, effects=fitted_effects(search.marginal.sharing, visits, summit, slopes))
+        fitted = fitted_effects(search.marginal.sharing, visits, summit, slopes)
+        if self.effects.field is not None:
+            fitted = fitted._replace(tail=_left_out(here).tail(likelihood.observed))
+        fit = replace(fit, effects=fitted)
         return diagnosed(fit, search, here, self.seed, self.refused) if thorough else fit
 
     def _guessed(self, likelihood: Likelihood) -> Parameters:
         """The parameters, with a start that suits the data for each setting that is `Unstated`."""
         is_linear = self.linked({}, likelihood.visits).is_linear
-        spread = float(likelihood.observed.std()) if is_linear else 1.0
+        spread = float(likelihood.observed.std()) / 2 if is_linear else 1.0
         starts = {key: 0.2 * extent for key, extent in extents(likelihood.visits).items()}
         found = dict(likelihood.parameters)
         for key, name in self.effects.settings.items():
             if isinstance(given := found.get(str(name)), Unstated):
-                found[str(name)] = replace(given, value=starts.get(key, spread / 2) or 1.0)
+                found[str(name)] = replace(given, value=starts.get(key, spread) or 1.0)
         return found
 
     def _start(self, likelihood: Likelihood, starts: int) -> Floats:

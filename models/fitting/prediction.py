@@ -2,12 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import sparse, special
 
-from ...solvers.grid import Floats, Indices
+from ...solvers.grid import Flags, Floats, Indices
 from ...solvers.latent.grouped import Grouped, Membership
 from ...solvers.runtime.errors import InputError, listed
 from ..limits import require_memory
@@ -30,6 +30,8 @@ _NODES = 31
 _EVEN = np.linspace(-5, 5, 81)
 # Rows are taken so many at a time, to keep the copies for the nodes small.
 _BLOCK = 20_000
+# A sum that falls short of its prediction by so many standard errors half proves a shorter tail.
+_DOUBTFUL = 2.5
 # No count is sought beyond the whole numbers that a float can hold.
 _LARGEST = 2.0**53
 
@@ -56,6 +58,35 @@ class Predictive:
         spread = np.sqrt(self.variance)
         means = (self.linked.means(self.centre + spread * node) for node in nodes)
         return np.asarray(sum(share * each for share, each in zip(shares, means, strict=True)))
+
+    @property
+    def on_log_scale(self) -> Flags:
+        """The rows whose link is the logarithm."""
+        flags = np.zeros(len(self.centre), bool)
+        for family, rows in self.linked.families:
+            flags[rows] = link_of(family) is LOG
+        return flags
+
+    def tail(self, observed: Floats) -> float:
+        """The share of the variance at which these laws' means add up to the `observed` values.
+
+        On the log scale a mean rests on the upper tail of η. Real patches often have a shorter one
+        than the normal, since it is the empty places that make their variance large. The share is
+        1 unless the sum clearly falls short, and then as in Duan's smearing.
+        """
+        from scipy.optimize import brentq
+
+        rows = self.on_log_scale
+
+        def excess(share: float) -> Floats:
+            logs = self.centre[rows] + share * self.variance[rows] / 2
+            return np.exp(logs.clip(*LOG.edges)) - observed[rows]
+
+        if not (whole := excess(1)).sum() > 0:
+            return 1.0
+        share = 0.0 if excess(0).sum() >= 0 else brentq(lambda k: excess(k).sum(), 0, 1)
+        proof = (whole.sum() ** 2 / (excess(cast(float, share)) ** 2).sum() / _DOUBTFUL**2) ** 3
+        return float(1 - (1 - share) * proof / (1 + proof))
 
     def _on_link(self, mean: Floats) -> Floats:
         return self.linked.linearised(Prediction(mean, np.zeros((len(mean), 0)))).mean
@@ -334,6 +365,9 @@ def _given_data(
             slopes[:, k] += (there.shifts - here.shifts) / step
             of_variance[:, k] = (there.variances - here.variances) / step
     law = Predictive(linked, offsets.value + here.shifts, here.variances)
+    cut = law.on_log_scale * (1 - fit.effects.tail) / 2
+    law = replace(law, centre=law.centre - cut * law.variance)
+    slopes -= cut[:, None] * of_variance if whole else 0
     return law, np.vstack([slopes, of_variance]), kriging
 
 

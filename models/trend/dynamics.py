@@ -18,6 +18,7 @@ can give way to the mean of log Z in three years.
 import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -27,6 +28,7 @@ from scipy.spatial.distance import cdist
 
 from ...solvers.grid import Floats, Indices
 from ...solvers.latent.prior import RANGE_TIMES_KAPPA, MaternMesh, Spread
+from ...solvers.latent.search import LOGARITHM, VARIANCE, Coordinates
 from ...solvers.runtime.errors import InputError, listed
 from ..limits import require_memory
 from ..observation.families import Values
@@ -198,6 +200,11 @@ class TrendCoordinates:
         # With an odd year in the middle, the three determine the path for any ρ.
         return replace(self, anchors=(0, int(years[-1] - 1) // 2 | 1, int(years[-1])))
 
+    @cached_property
+    def _powers(self) -> Coordinates:
+        powers = dict.fromkeys(self.squares, VARIANCE) | dict.fromkeys(self.logarithms, LOGARITHM)
+        return Coordinates(np.array([powers.get(name, 1) for name in self.names], float))
+
     @property
     def _path(self) -> tuple[str, str, str]:
         return "alpha", "trend" if "trend" in self.values else "r", "phi"
@@ -209,12 +216,9 @@ class TrendCoordinates:
 
     def point(self, values: Values) -> Floats:
         """The coordinates of these values."""
-        point = np.empty(len(self.names))
-        for k, name in enumerate(self.names):
-            value = values[name]
-            value /= 1 - values.get("rho", self.values["rho"]) if name in self.ratios else 1
-            value = np.log(value) if name in self.logarithms else value
-            point[k] = value**2 if name in self.squares else value
+        lasting = 1 - values.get("rho", self.values["rho"])
+        scaled = [values[name] / (lasting if name in self.ratios else 1) for name in self.names]
+        point = self._powers.of(np.array(scaled, float))
         if self.anchors:
             places = [self.names.index(name) for name in self._path]
             point[places] = self._basis(values) @ [values[name] for name in self._path]
@@ -222,14 +226,8 @@ class TrendCoordinates:
 
     def natural(self, point: NDArray) -> dict[str, Any]:
         """Every parameter's value at a point, which may be complex."""
-        values: dict[str, Any] = {
-            **self.values,
-            **dict(zip(self.names, point.tolist(), strict=True)),
-        }
-        for name in self.squares:
-            values[name] = np.sqrt(values[name]).item()
-        for name in self.logarithms:
-            values[name] = np.exp(values[name]).item()
+        rooted = self._powers.parameters(point).tolist()
+        values: dict[str, Any] = {**self.values, **dict(zip(self.names, rooted, strict=True))}
         for name in self.ratios:
             values[name] *= 1 - values["rho"]
         if self.anchors:

@@ -1,6 +1,6 @@
 """Finding the maximum of a marginal likelihood, and the Hessian there."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -10,8 +10,9 @@ from scipy import special
 from threadpoolctl import threadpool_limits
 
 from ...solvers.grid import Flags, Floats, Indices
-from ...solvers.optimiser import Local, Minimum, minimise
-from ...solvers.rank import Spectrum, covariance_from
+from ...solvers.latent.search import descend, differences
+from ...solvers.optimiser import Local, Minimum
+from ...solvers.rank import covariance_from
 from ...solvers.runtime.errors import Cause, Caveat, InputError, SolverError
 from ..fitting.bounds import ANY, CHANCE, Bounds, Role, bounds_of, domains, factor_of_detection
 from ..fitting.result import LEVEL
@@ -39,11 +40,8 @@ _GAIN = 1e-6  # in log-likelihood, which leaves the estimates within 0.0015 stan
 _ROUGH_GAIN = 0.3  # and this within one
 _FIRST_YEARS = 5  # enough to show rho
 _NOISE = 1e-7  # that of a log-likelihood summed over many units
-_SCORING_STEPS = 30
-_NEWTON_STEPS = 40
 # Where the variances are zero the range and rho have no curvature; this keeps their steps sane.
 _RIDGE = 0.1
-_LEAST_CURVATURE = 1e-6  # of the average information's
 _STEP = 1e-4  # of a difference, in standard errors; the gradient is good to about its square
 
 
@@ -72,59 +70,37 @@ def search(marginal: TrendMarginal, start: Floats, lower: Floats, upper: Floats)
 def _descend(
     marginal: TrendMarginal, start: Floats, lower: Floats, upper: Floats, gain: float
 ) -> Minimum:
-    """Scoring by the average information, and then if need be Newton's method."""
     names = marginal.coordinates.names
     ridge = np.diag([_RIDGE * (name in ("rho", "kappa", "range")) for name in names])
 
     def scoring(point: Floats) -> Local:
         here = marginal.evaluate(point)
-        return Local(-here.mode.log_likelihood, here.gradient, marginal.curvature(here) + ridge)
+        return Local(-here.mode.log_likelihood, here.gradient, marginal.curvature(here))
 
-    def newton(point: Floats) -> Local:
-        here = marginal.evaluate(point)
+    def hessian(point: Floats) -> Floats:
+        here = marginal.evaluate(point, marginal.mode_at(point))
         curvature = marginal.curvature(here) + ridge
-        every = np.flatnonzero(np.diag(curvature) > 0)
-        hessian = differences(marginal, here, curvature, every, upper)[0]
-        # Directions that curve the wrong way keep the size of their curvature.
-        scale = Spectrum.of(curvature[np.ix_(every, every)]).scale
-        scales = np.outer(scale, scale)
-        sizes, axes = np.linalg.eigh(hessian * scales)
-        whole = ridge / 10
-        whole[np.ix_(every, every)] += (axes * abs(sizes).clip(_LEAST_CURVATURE)) @ axes.T / scales
-        return Local(-here.mode.log_likelihood, here.gradient, whole)
+        return _hessian(marginal, here, curvature, np.arange(len(point)), upper)[0]
 
-    def run(objective: Callable[[Floats], Local], point: Floats, steps: int) -> Minimum:
-        return minimise(
-            objective, point, lower, upper, tolerance=gain, noise=_NOISE, max_evaluations=steps
-        )
-
-    best = run(scoring, start, _SCORING_STEPS)
-    # With weak data, the average information is far from the Hessian.
-    return best if best.converged else run(newton, best.point, _NEWTON_STEPS)
+    box = lower, upper
+    return descend(scoring, hessian, start, box, tolerance=gain, noise=_NOISE, ridge=ridge)
 
 
-def differences(
+def _hessian(
     marginal: TrendMarginal, here: TrendEvaluation, curvature: Floats, which: Indices, upper: Floats
 ) -> tuple[Floats, Floats]:
-    """The Hessian among `which` coordinates from exact gradients, and the local trend's slopes."""
+    """That among `which` coordinates, and the slopes of the local trend by them."""
+
+    def gradient(point: Floats) -> Floats:
+        there = marginal.evaluate(point)
+        marginal.last = here  # so that the other factor is freed before the next is made
+        return np.r_[there.gradient, trend_at_nodes(there)]
+
     point = here.point
-    surface = trend_at_nodes(here)
-    hessian = np.empty((len(which),) * 2)
-    slopes = np.empty((len(surface), len(which)))
-    for row, k in enumerate(which):
-        step = _STEP * min(max(curvature[k, k], 1e-300) ** -0.5, max(abs(point[k]), 1))
-        step *= -1 if point[k] + step > upper[k] else 1
-        along = np.arange(len(point)) == k
-        try:
-            there = marginal.evaluate(point + step * along)
-        except SolverError:  # a limit that the formulas set, such as a detection of 1
-            step = -step
-            there = marginal.evaluate(point + step * along)
-        hessian[row] = (there.gradient - here.gradient)[which] / step
-        slopes[:, row] = (trend_at_nodes(there) - surface) / step
-        marginal.last = here
-        del there  # so that its factor is freed before the next is made
-    return (hessian + hessian.T) / 2, slopes
+    sizes = _STEP * np.minimum(curvature.diagonal().clip(1e-300) ** -0.5, abs(point).clip(1))
+    both = np.r_[here.gradient, trend_at_nodes(here)]
+    changes = differences(gradient, point, both, np.diag(sizes)[which], upper).T / sizes[which]
+    return (changes[which] + changes[which].T) / 2, changes[len(point) :]
 
 
 METHOD = "maximum marginal likelihood (Laplace approximation)"
@@ -214,7 +190,7 @@ def _conclude(
     remarks += diagnostics.about_memory(values, limits)
     curvature = marginal.curvature(here)
     free = np.flatnonzero(~collapsed)
-    hessian, slopes = differences(marginal, here, curvature, free, upper)
+    hessian, slopes = _hessian(marginal, here, curvature, free, upper)
     inner = covariance_from(curvature[np.ix_(free, free)])
     # Differences cannot show that a direction is exactly flat; the average information can.
     lost = np.isnan(np.diag(inner))

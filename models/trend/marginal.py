@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from scipy.special import expit
 
 from ...solvers.grid import Floats
-from ...solvers.latent.laplace import LikelihoodTerms, Mode, find_mode
-from ...solvers.latent.posterior import Posterior, SparsePosterior, posterior_of
+from ...solvers.latent.laplace import LikelihoodTerms, Mode, find_mode, spread_information
+from ...solvers.latent.posterior import Posterior, posterior_of
 from ...solvers.runtime.errors import InputError
 from ..observation.families import Gaussian
 from .dynamics import TrendCoordinates
@@ -185,20 +185,10 @@ def _mean_information(posterior: Posterior, work: WorkingValues) -> Floats:
 def _spread_information(
     posterior: Posterior, state: TrendState, work: WorkingValues, duals: Floats
 ) -> Floats:
-    """½(dV·a)ᵀV⁻¹(dV·a), summed over the columns a. For a = V⁻¹y, its mean is Fisher's."""
-    count = len(state.spread_slopes)
-    used = [
-        k
-        for k, slope in enumerate(state.spread_slopes)
-        if slope.dot(slope) or work.noise_slopes[:, k].any()
-    ]
-    information = np.zeros((count, count))
-    if used:
-        moved = state.prior.changes([state.spread_slopes[k] for k in used], duals)
-        moved += work.noise_slopes[:, used, None] * duals[:, None]
-        weighed = posterior.precision_times(moved.reshape(len(moved), -1)).reshape(moved.shape)
-        information[np.ix_(used, used)] = np.tensordot(moved, weighed, ((0, 2), (0, 2))) / 2
-    return information
+    moved = work.noise_slopes[..., None] * duals[:, None]
+    if used := [k for k, slope in enumerate(state.spread_slopes) if slope.dot(slope)]:
+        moved[:, used] += state.prior.changes([state.spread_slopes[k] for k in used], duals)
+    return spread_information(posterior, moved)
 
 
 def expected_information(state: TrendState, work: WorkingValues) -> Floats:
@@ -227,7 +217,7 @@ class TrendEvaluation:
 
     point: Floats
     state: TrendState
-    mode: Mode
+    mode: Mode[Posterior]
     gradient: Floats
 
 
@@ -244,7 +234,7 @@ class TrendMarginal:
         """The objective at a `point`, whose `mode` may be known already."""
         state = self.units.at(self.coordinates.natural(point), self.coordinates, point)
         evidence = Evidence(self.units, state, self.observed)
-        mode = mode or find_mode(state.prior, state.mean, evidence, *self._start())
+        mode = mode or find_mode(state.prior, state.mean, evidence, self.last and self.last.mode)
         slopes = mode.slopes
         gradient = slopes.mean @ state.mean_slopes
         gradient += [slopes.spread.dot(slope) for slope in state.spread_slopes]
@@ -255,14 +245,6 @@ class TrendMarginal:
     def mode_at(self, point: Floats) -> Mode | None:
         """The mode at a `point`, if the last evaluation was there."""
         return self.last.mode if self.last and np.array_equal(self.last.point, point) else None
-
-    def _start(self) -> tuple[Floats | None, Posterior | None]:
-        if self.last is None:
-            return None, None
-        mode = self.last.mode
-        # Gaussian weights never change, so their one factor finds the mode in a step.
-        saves = isinstance(mode.posterior, SparsePosterior) and mode.terms.skew.any()
-        return mode.latent, mode.posterior if saves else None
 
     def scoring(self, here: TrendEvaluation) -> tuple[Posterior, WorkingValues]:
         """The working observations at the mode. Unlike its own, their weights are positive."""

@@ -61,7 +61,7 @@ class Membership:
 class Grouped:
     """C, by the `variance` of each group's effect and the covariance `among` the others.
 
-    A change in C has the same form.
+    A change in C, or a gradient by it, has the same form.
     """
 
     members: Membership
@@ -73,6 +73,19 @@ class Grouped:
         members = self.members
         own = np.reshape(self.variance, (-1, 1)) * (members.by_group @ columns)
         return members.felt(own, self.among @ (members.by_other @ columns))
+
+    def gradient(self, left: Floats, right: Floats) -> "Grouped":
+        """That of trace(leftᵀ·C·right), for two arrays of shape (units, columns)."""
+        groups, others = self.members.by_group, self.members.by_other
+        own = ((groups @ left) * (groups @ right)).sum(axis=1)
+        return Grouped(self.members, own, (others @ left) @ (others @ right).T)
+
+    def plus(self, other: "Grouped", factor: float) -> "Grouped":
+        variance = self.variance + factor * other.variance
+        return Grouped(self.members, variance, self.among + factor * other.among)
+
+    def dot(self, other: "Grouped") -> float:
+        return float(np.sum(self.variance * other.variance) + np.vdot(self.among, other.among))
 
     def draw(self, generator: np.random.Generator, count: int = 1) -> Floats:
         """Random values with this covariance, of shape (units, count)."""
@@ -175,10 +188,9 @@ class GroupedPosterior:
         own = self._shrinkage * (self._totals - self._shrinkage * self._inverses.through)
         return own, np.asarray(self._told @ self._inverse.T)
 
-    def determinant_slope(self, change: Grouped) -> float:
-        """The slope of `log_determinant` along a `change` of C, at fixed weights: trace(V⁻¹·dC)."""
-        own, others = self._traces
-        return float((own * change.variance).sum() + np.vdot(others, change.among))
+    def determinant_gradient(self) -> Grouped:
+        """The gradient of `log_determinant` at fixed weights: trace(V⁻¹·dC)."""
+        return Grouped(self.prior.members, *self._traces)
 
     def explained(self, group: Indices, with_group: Floats, cross: Floats) -> Floats:
         """cᵀV⁻¹c for further values, by their covariance with a `group` and with the others."""

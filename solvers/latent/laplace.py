@@ -7,14 +7,15 @@ without C⁻¹, which does not exist when a variance is zero.
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar, overload
 
 import numpy as np
 
 from ..grid import Floats
 from ..runtime.errors import SolverError
-from .posterior import Posterior, posterior_of
-from .prior import Prior, Spread
+from .grouped import Grouped, GroupedPosterior
+from .posterior import Posterior, SparsePosterior, posterior_of
+from .prior import Prior
 
 # The largest step in η at the mode. Differences of the gradient need nearly all these digits.
 TOLERANCE = 1e-9
@@ -25,28 +26,9 @@ _LEAST_SHARE = 1e-10  # of a Newton step
 _SLOW = 0.4  # steps that shrink by less than this cost more in solves than a new factor does
 
 
-class Covariance(Protocol):
-    """What the search for a mode needs of the prior's covariance C."""
-
-    def times(self, columns: Floats) -> Floats:
-        """C times an array of shape (units, columns)."""
-        ...
-
-
-class Factor(Protocol):
-    """What it needs of M = (C⁻¹ + W)⁻¹. See `Posterior`."""
-
-    weights: Floats
-    log_determinant: float
-
-    @property
-    def prior(self) -> Covariance: ...
-    @property
-    def variances(self) -> Floats: ...
-    def times(self, columns: Floats) -> Floats: ...
-
-
-SomeFactor = TypeVar("SomeFactor", bound=Factor)
+Covariance = Prior | Grouped
+Factor = Posterior | GroupedPosterior
+SomeFactor = TypeVar("SomeFactor", bound=Factor, covariant=True)
 
 
 class LikelihoodTerms(NamedTuple):
@@ -58,37 +40,69 @@ class LikelihoodTerms(NamedTuple):
     skew: Floats
 
 
+Likelihood = Callable[[Floats], LikelihoodTerms]
+
+
 class Slopes(NamedTuple):
     """The gradient of the negative log marginal likelihood.
 
-    `mean` and `spread` are by the prior's. A parameter s of the likelihood itself has the slope
+    `mean` and `spread` are by the prior's, the latter in the form that a change in it has, with
+    which it has a `dot` product. A parameter s of the likelihood itself has the slope
     −∂ℓ/∂s + `score`·∂score/∂s + `weight`·∂weight/∂s.
     """
 
     mean: Floats
-    spread: Spread
+    spread: Any
     score: Floats
     weight: Floats
 
 
 @dataclass(frozen=True, eq=False)
-class Mode:
+class Mode(Generic[SomeFactor]):
     """The likeliest `latent` values, and the log marginal likelihood around them."""
 
     latent: Floats
     terms: LikelihoodTerms
-    posterior: Posterior
+    posterior: SomeFactor
     log_likelihood: float
 
     @cached_property
     def slopes(self) -> Slopes:
         """The exact gradient, with the effect that the mode's movement has on the determinant."""
-        posterior = self.posterior
+        posterior: Any = self.posterior
         score = self.terms.score
         drift, pushed, halves = determinant_slopes(posterior, self.terms)
         spread = posterior.prior.gradient((drift - score / 2)[:, None], score[:, None])
         spread = spread.plus(posterior.determinant_gradient(), 0.5)
         return Slopes(drift - score, spread, pushed, halves)
+
+    def can_guide(self, terms: LikelihoodTerms) -> bool:
+        """Whether to use its factor for a similar problem, which has these `terms` here.
+
+        Normal observations' weights never change, so their own factor finds the mode in a step.
+        """
+        is_curved = abs(terms.skew).max() > _ROUNDING * abs(terms.weight).max()
+        return isinstance(self.posterior, SparsePosterior) and bool(is_curved)
+
+
+def posterior_for(prior: Covariance, weights: Floats) -> Factor:
+    """That of exact effects, or of those with a field on a mesh."""
+    if isinstance(prior, Grouped):
+        return GroupedPosterior(prior, weights)
+    return posterior_of(prior, weights)
+
+
+def spread_information(posterior: Factor, moved: Floats) -> Floats:
+    """½(dV·a)ᵀV⁻¹(dV·a), summed over the columns a, from dV·a of shape (units, spreads, columns).
+
+    For a = V⁻¹y it is the average information (Gilmour et al. 1995), whose mean is Fisher's.
+    """
+    information = np.zeros((moved.shape[1],) * 2)
+    if len(used := np.flatnonzero(moved.any(axis=(0, 2)))):
+        moved = moved[:, used]
+        weighed = posterior.precision_times(moved.reshape(len(moved), -1)).reshape(moved.shape)
+        information[np.ix_(used, used)] = np.tensordot(moved, weighed, ((0, 2), (0, 2))) / 2
+    return (information + information.T) / 2
 
 
 def determinant_slopes(posterior: Factor, terms: LikelihoodTerms) -> tuple[Floats, Floats, Floats]:
@@ -107,12 +121,24 @@ class _Guess(NamedTuple):
     height: float
 
 
+@overload
 def find_mode(
-    prior: Prior,
+    prior: Prior, mean: Floats, likelihood: Likelihood, near: Mode | None = None, unit: float = 1.0
+) -> Mode[Posterior]: ...
+@overload
+def find_mode(
+    prior: Grouped,
     mean: Floats,
-    likelihood: Callable[[Floats], LikelihoodTerms],
-    start: Floats | None = None,
-    guide: Posterior | None = None,
+    likelihood: Likelihood,
+    near: Mode | None = None,
+    unit: float = 1.0,
+) -> Mode[GroupedPosterior]: ...
+def find_mode(
+    prior: Covariance,
+    mean: Floats,
+    likelihood: Likelihood,
+    near: Mode | None = None,
+    unit: float = 1.0,
 ) -> Mode:
     """Maximise the joint density by Newton's method.
 
@@ -124,31 +150,17 @@ def find_mode(
         The covariance and the mean of the latent values.
     likelihood
         The `LikelihoodTerms` at any latent values.
-    start, guide
-        The mode of a similar problem, and the posterior there, whose factor then serves as the
-        first. They save work, and do not change the result.
+    near
+        The mode of a similar problem. It saves work, and does not change the result.
+    unit
+        That of the latent values.
 
     Raises
     ------
     SolverError
         If the observations are impossible, or there is no mode.
     """
-    return Mode(*climb(prior, partial(posterior_of, prior), mean, likelihood, start, guide))
-
-
-def climb(
-    prior: Covariance,
-    factor: Callable[[Floats], SomeFactor],
-    mean: Floats,
-    likelihood: Callable[[Floats], LikelihoodTerms],
-    start: Floats | None = None,
-    guide: SomeFactor | None = None,
-    unit: float = 1.0,
-) -> tuple[Floats, LikelihoodTerms, SomeFactor, float]:
-    """The fields of a `Mode`, for any `prior` whose posterior at some weights `factor` gives.
-
-    `unit` is that of the latent values, and the rest is as for `find_mode`.
-    """
+    factor = partial(posterior_for, prior)
 
     def guess(latent: Floats, dual: Floats) -> _Guess:
         terms = likelihood(latent)
@@ -156,14 +168,14 @@ def climb(
 
     here = guess(mean, np.zeros(len(mean)))
     posterior = None
-    if start is not None and np.isfinite((terms := likelihood(start)).total):
-        near = guide or _curved(factor, terms.weight)
-        step, turn = _newton_step(prior, near, near.weights * (start - mean) + terms.score)
+    if near is not None and np.isfinite((terms := likelihood(near.latent)).total):
+        guide = near.posterior if near.can_guide(terms) else _curved(factor, terms.weight)
+        step, turn = _newton_step(prior, guide, guide.weights * (near.latent - mean) + terms.score)
         there = guess(mean + step, turn)
         if there.height > here.height or not np.isfinite(here.height):
             here = there
-            posterior = near
-        del near
+            posterior = guide
+        del guide
     if not np.isfinite(here.height):
         raise SolverError("the observations are impossible at these values")
     last = np.inf
@@ -188,7 +200,7 @@ def climb(
                 del posterior  # two large factors need not be held at once
                 posterior = factor(weights)
             height = float(here.height - posterior.log_determinant / 2)
-            return here.latent, here.terms, posterior, height
+            return Mode(here.latent, here.terms, posterior, height)
         if not fresh and (share < 1 or size > _SLOW * last):
             posterior = None
         last = size
@@ -202,7 +214,7 @@ def _newton_step(prior: Covariance, posterior: Factor, pull: Floats) -> tuple[Fl
     return (step if posterior.prior is prior else prior.times(turn[:, None])[:, 0]), turn
 
 
-def _curved(factor: Callable[[Floats], SomeFactor], weights: Floats) -> SomeFactor:
+def _curved(factor: Callable[[Floats], Factor], weights: Floats) -> Factor:
     """With imperfect detection a weight can be negative, and far from the mode too much so."""
     try:
         return factor(weights)

@@ -20,7 +20,7 @@ from scipy.linalg import cholesky, solve_triangular
 from ..grid import Floats
 from ..runtime.errors import SolverError
 from .cholesky import factorise
-from .prior import Change, Prior, Spread
+from .prior import Prior, Spread
 
 
 class Posterior(ABC):
@@ -46,14 +46,6 @@ class Posterior(ABC):
     @abstractmethod
     def determinant_gradient(self) -> Spread:
         """The gradient of `log_determinant` at fixed weights: trace(V⁻¹·dC)."""
-
-    @cached_property
-    def _gradient(self) -> Spread:
-        return self.determinant_gradient()
-
-    def determinant_slope(self, change: Change) -> float:
-        """The slope of `log_determinant` along one `change` of C."""
-        return self._gradient.dot(change.spread)
 
     def precision_times(self, columns: Floats) -> Floats:
         """V⁻¹ times an array of shape (units, columns)."""

@@ -463,3 +463,7 @@ class Change(NamedTuple):
     def times(self, columns: Floats) -> Floats:
         """dC times an array of shape (units, columns)."""
         return self.prior.changes([self.spread], columns)[:, 0]
+
+    def dot(self, gradient: Spread) -> float:
+        """The slope along this change of what has that `gradient`."""
+        return self.spread.dot(gradient)

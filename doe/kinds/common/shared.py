@@ -5,8 +5,8 @@ from typing import cast
 
 import numpy as np
 
-from ....models.fitting.marginal import Working, working_model
 from ....models.fitting.mixed import Mixed
+from ....models.fitting.working import Working, working_model
 from ....models.limits import require_memory
 from ....models.model import Prediction, Visits
 from ....models.observation.families import Values

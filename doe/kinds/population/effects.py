@@ -1,1 +1,0 @@
-from ..common.effects import with_effects as with_effects

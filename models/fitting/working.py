@@ -1,0 +1,110 @@
+"""The linear model that stands for observations with random effects, before any are made.
+
+On the link scale they are taken as normal, with the covariance of the effects plus their own
+noise. That is exact for Gaussian observations, and an approximation for the others.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ...solvers.grid import Floats
+from ...solvers.latent.laplace import posterior_for, spread_information
+from ...solvers.latent.prior import Prior
+from ..model import Prediction
+from ..observation.links import Linked, normal_nodes
+from ..observation.random_effects import Sharing
+from .marginal import covariance_slopes, stacked
+
+# Nodes for the average over a site's effect, and over the sum of the other effects.
+_SITE_NODES = 11
+_OTHER_NODES = 5
+# Simulated surveys for the information about spreads. They give a standard error to about 1 %.
+_SURVEYS = 256
+_BATCH = 64
+
+
+class Working(NamedTuple):
+    """Each row's `offsets`, `slopes` and `weights`, and the variance to take for each site.
+
+    A row's `gains` is the change in the model's mean for a unit on the link scale.
+    """
+
+    offsets: Floats
+    slopes: Floats
+    gains: Floats
+    weights: Floats
+    site_variances: Floats
+
+
+def working_model(sharing: Sharing, linked: Linked, prediction: Prediction) -> Working:
+    """The linear model at the values of `linked`, where the model makes this `prediction`.
+
+    A weight is averaged over the effects, which is right for contrasts within a site. A site's
+    level is known less well than that average suggests, since a poor site loses more than a rich
+    one gains; its variance is raised until its level has the average information.
+    """
+    numbers = sharing.effects.numbers(linked.values)
+    site = sharing.numbers["site"]
+    felt = sharing.felt_at(numbers)
+    field = np.zeros(len(site)) if felt is None else felt.variances()
+    plain = linked.linearised(prediction)
+    offsets = linked.offsets(plain.mean, field)
+    slopes = plain.jacobian * offsets.by_plain[:, None]
+    gains = linked.gains(plain.mean) / offsets.by_plain
+    spread = numbers.get("site", 0.0)
+    variances = np.full(site.max() + 1, spread**2)
+    if linked.is_linear:
+        return Working(offsets.value, slopes, gains, linked.weights(offsets.value), variances)
+    others = np.sqrt(field + numbers.get("time", 0.0) ** 2)
+    nodes, shares = normal_nodes(_OTHER_NODES if others.any() else 1)
+    weights = np.zeros(len(site))
+    told = np.zeros(len(variances))
+    for node, share in zip(*normal_nodes(_SITE_NODES if spread else 1), strict=True):
+        given = shares @ linked.weights(offsets.value + spread * node + others * nodes)
+        totals = np.bincount(site, given)
+        weights += share * given
+        told += share * totals / (1 + variances * totals)
+    if spread:
+        variances = np.maximum(variances, 1 / told - 1 / np.bincount(site, weights))
+    return Working(offsets.value, slopes, gains, weights, variances)
+
+
+def expected_information(
+    sharing: Sharing, linked: Linked, prediction: Prediction, names: Sequence[str]
+) -> Floats:
+    """What the rows of a `sharing` would tell about the parameters so named, spreads included."""
+    working = working_model(sharing, linked, prediction)
+    prior, changes = sharing.covariance(linked.values, names)
+    if isinstance(prior, Prior):
+        pass  # a mesh gives every site one variance
+    elif sharing.major == "site":
+        prior = replace(prior, variance=working.site_variances)
+    elif sharing.minor == "site":
+        places = np.arange(len(working.site_variances))
+        prior.among[places, places] = working.site_variances
+    posterior = posterior_for(prior, working.weights)
+    information = working.slopes.T @ posterior.precision_times(working.slopes)
+    generator = np.random.default_rng(0)
+    moved = {}
+    for _ in range(_SURVEYS // _BATCH):
+        noise = generator.standard_normal((len(working.weights), _BATCH))
+        noise *= np.sqrt(working.weights)[:, None]
+        duals = posterior.precision_times(prior.draw(generator, _BATCH))
+        duals += noise - working.weights[:, None] * posterior.times(noise)
+        moved = covariance_slopes(linked, changes, duals)
+        places = [names.index(name) for name in moved if name in names]
+        if places:
+            told = spread_information(posterior, stacked(moved, [names[k] for k in places], duals))
+            information[np.ix_(places, places)] += told / _SURVEYS
+    means = linked.means(working.offsets)
+    for family, rows in linked.families:
+        if family.dispersion in names and family.dispersion not in moved:
+            k = names.index(str(family.dispersion))
+            information[k, k] += family.dispersion_weight(means[rows], linked.values).sum()
+        for (one, other), own in family.further_information(means[rows], linked.values).items():
+            if one == other and one in names:
+                information[names.index(one), names.index(one)] += own.sum()
+    return information
