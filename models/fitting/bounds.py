@@ -95,7 +95,7 @@ def _domains_in(model: Model | None, parameters: Parameters) -> dict[str, Span]:
     if isinstance(model, HasRoles):
         return domains(list(model.roles()), parameters)
     if isinstance(model, Regression):
-        roles = [*_sampler_roles(model.observation, parameters)]
+        roles = [role for each in model.samplers for role in _sampler_roles(each, parameters)]
         return domains(roles, parameters, model.landscape, states=["u"])
     if not isinstance(model, SurveyModel):
         return {}

@@ -107,3 +107,9 @@ def test_tweedie_agrees_with_the_whole_sum_over_counts(power, phi):
     np.testing.assert_allclose(family.log_likelihood(observed, mean, {}), expected, atol=1e-7)
     below = count.pmf(0) + (count.pmf(j) * sums.cdf(observed)).sum(axis=0)
     np.testing.assert_allclose(family.distribution(mean, {}).cdf(observed), below, atol=1e-8)
+
+
+def test_tweedie_agrees_with_mgcv():
+    """The figures are those of `ldTweedie(y, mu = 12, p = 1.15, phi = 0.7)`."""
+    found = Tweedie(0.7, 1.15).log_likelihood(np.array([0, 0.05, 3, 250]), np.full(4, 12.0), {})
+    np.testing.assert_allclose(found, [-13.89271394, -19.139189787, -6.464588297, -434.317082976])
