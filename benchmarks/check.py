@@ -11,7 +11,7 @@ from functools import partial
 from pathlib import Path
 from unittest.mock import patch
 
-from fieldplan.cases import write_example
+from fieldplan.cases.carabid import write_papers_study
 from fieldplan.doe import Study, load_study
 from fieldplan.models import SurveyModel
 from logistic import logistic_study, population
@@ -52,7 +52,7 @@ def measure(name: str, study: Study, whole: bool = False) -> None:
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        measure("carabid", load_study(write_example("carabid", folder / "carabid")), not QUICK)
+        measure("carabid", load_study(write_papers_study(folder / "carabid")), not QUICK)
     model = population("u", "u", x=60, y=60, width=40)
     for cell in (10, 3):
         study = logistic_study(model, "u", side=300, cell=cell).with_settings(sites=5)

@@ -9,7 +9,7 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
-from fieldplan.cases import write_example
+from fieldplan.cases.carabid import write_papers_study
 from fieldplan.doe import load_study
 from fieldplan.models import Independent, simulate
 from measure import QUICK, show, timed
@@ -22,7 +22,7 @@ KINDS = {
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        study = load_study(write_example("carabid", Path(scratch)))
+        study = load_study(write_papers_study(Path(scratch)))
         visits = study.with_settings(prove=False, pareto=False).design().visits
     surveys = [simulate(study.model, study.values, visits, n) for n in range(3 if QUICK else 9)]
     for bounds in ("ranges", "signs"):

@@ -10,7 +10,7 @@ import tempfile
 from functools import partial
 from pathlib import Path
 
-from fieldplan.cases import stonechat, write_example, yellowhammer
+from fieldplan.cases import carabid, stonechat, write_example, yellowhammer
 from fieldplan.doe import efficiency, load_study, optimize
 from fieldplan.models import identify
 from measure import QUICK, in_fresh_process, peak_megabytes, show, timed
@@ -56,7 +56,7 @@ if __name__ == "__main__":
         show("  peak memory", megabytes, "MB", "2000")
     with tempfile.TemporaryDirectory() as scratch:
         os.environ["FIELDPLAN_CACHE"] = scratch
-        for case, own in ("carabid", 10), ("horse", 1):
-            file = write_example(case, Path(scratch, case))
+        beetles = carabid.write_papers_study(Path(scratch, "carabid"))
+        for file, own in (beetles, 10), (write_example("horse", Path(scratch, "horse")), 1):
             for size, count in [(own, 40)] if QUICK else [(own, 500), (own / 3, 500)]:
                 reduction(file, size, count)

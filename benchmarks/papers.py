@@ -2,7 +2,7 @@
 
 The baseline solves the carabid model with SciPy's RK45 (rtol = atol = 1e-6, one core), thirteen
 times a draw for central differences, and its Jacobians are compared with ours. The studies are
-those of `fieldplan init`, or carabid.toml and horse_culled.toml in the folder after `--studies`.
+those of `fieldplan case`, or carabid.toml and horse_culled.toml in the folder after `--studies`.
 """
 
 import os
@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 from fieldplan.cases import write_example
+from fieldplan.cases.carabid import write_papers_study
 from fieldplan.doe import Study, load_study
 from fieldplan.models import cell_weights, predict_draws
 from measure import QUICK, command, show, timed
@@ -57,7 +58,10 @@ def scipy_jacobian(study: Study, values: dict[str, float]) -> np.ndarray:
 
 def study_files(folder: Path) -> dict[str, Path]:
     if "--studies" not in sys.argv:
-        return {name: write_example(name, folder / name) for name in ("carabid", "horse")}
+        return {
+            "carabid": write_papers_study(folder / "carabid"),
+            "horse": write_example("horse", folder / "horse"),
+        }
     given = Path(sys.argv[sys.argv.index("--studies") + 1])
     return {"carabid": given / "carabid.toml", "horse": given / "horse_culled.toml"}
 

@@ -1,5 +1,6 @@
 """Pitfall traps for the ground beetle *Poecilus cupreus* (Parisey et al. 2022, section 4.1)."""
 
+import shutil
 from pathlib import Path
 from typing import cast
 
@@ -107,20 +108,31 @@ def farmland() -> Landscape:
     return Landscape(grid, {"habitat": habitat, "start": start.round()})
 
 
-def write_study(folder: Path, data: Path | None = None) -> Path:
-    """Write the study and its data: our own landscape, or the authors' from the folder `data`."""
-    if data is None:
-        landscape = farmland()
-    else:
-        files = {"habitat": "landcover1km.grd", "start": "initcond.grd"}
-        layers = {name: authors_file(data, file) for name, file in files.items()}
-        landscape = read_landscape(layers, extent=(0, 0, 1000, 1000), classes=["habitat"])
+def write_study(folder: Path) -> Path:
+    """Write a study to start from. It has more traps than the paper's, and asks less of them."""
+    _write_maps(folder, farmland())
+    source = Path(__file__).with_name("templates") / "carabid.toml"
+    return Path(shutil.copyfile(source, folder / "study.toml"))
+
+
+def _write_maps(folder: Path, landscape: Landscape) -> None:
     for name in landscape.layers:
         write_raster(folder / f"{name}.tif", landscape.layer(name), landscape.grid)
     x, y = (part.ravel() for part in np.mgrid[945:0:-100, 955:0:-100])
     off_road = landscape.layer("habitat")[landscape.grid.cell_of(x, y)] != ROAD
     ids = [f"C{number + 1}" for number in range(off_road.sum())]
     write_table(folder / "candidates.csv", {"id": ids, "x": x[off_road], "y": y[off_road]})
+
+
+def write_papers_study(folder: Path, data: Path | None = None) -> Path:
+    """Write the paper's study, on our own landscape or on the authors' from the folder `data`."""
+    if data is None:
+        landscape = farmland()
+    else:
+        files = {"habitat": "landcover1km.grd", "start": "initcond.grd"}
+        layers = {name: authors_file(data, file) for name, file in files.items()}
+        landscape = read_landscape(layers, extent=(0, 0, 1000, 1000), classes=["habitat"])
+    _write_maps(folder, landscape)
     triangle = np.array([[0, 40], [-40, -30], [40, -30]])
     x, y = np.concatenate([triangle + field for field in ([105, 815], [325, 115])]).T
     write_table(folder / "clustered.csv", {"id": [f"K{n + 1}" for n in range(6)], "x": x, "y": y})
@@ -130,7 +142,7 @@ def write_study(folder: Path, data: Path | None = None) -> Path:
 
 def run(out: Path, data: Path | None = None, *, quick: bool = False) -> None:
     """Figures 1 to 3, the supplementary ellipses, and a check of the designs by simulation."""
-    study = load_study(write_study(out / "study", data)).with_settings(prove=not quick)
+    study = load_study(write_papers_study(out / "study", data)).with_settings(prove=not quick)
     local = study.with_settings(draws=0).design()
     average = study.design()
     average.write(out / "plan")

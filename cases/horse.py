@@ -36,7 +36,7 @@ unit = "year"
 unit = "cells"
 
 [landscape.layers]            # any raster; formulas use these names
-habitat = "habitat.tif"
+habitat = { file = "habitat.tif", names = { 0 = "other land", 1 = "horse habitat" } }
 fraction = "fraction.tif"     # the starting density, as a share of the carrying capacity
 
 [model]                       # du/dt = movement + reaction, where u is the density of horses

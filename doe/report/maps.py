@@ -388,7 +388,7 @@ SIDE = 470  # In pixels, so that the map and its key fit the first screen of a l
 GRATICULE = 9  # Degrees under the pointer are interpolated between so many lines each way.
 # Each layer is a picture in the page, so there are limits to their number and their detail.
 MOST_LAYERS = 8
-GROUND_SIDE = 800
+GROUND_SIDE = 640
 
 
 def zoomable_map(survey: Survey, caption: str) -> Markup:

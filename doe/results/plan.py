@@ -44,7 +44,7 @@ from ..report.survey import (
 from ..report.svg import Canvas
 from .base import Part, Result, Topic, with_fields
 from .plan_file import DesignEntry, PlanFile, VisitEntry
-from .precision import Precision, margin_of, precision_verdict  # noqa: F401
+from .precision import Precision
 from .rivals import Rivals
 
 if TYPE_CHECKING:
@@ -120,7 +120,9 @@ class Plan(Survey, Result):
         How long the run took, and what is needed to repeat it; `inputs` maps files to hashes.
     """
 
-    _layout = Layout("result", True, optional=("replacements.csv", "route.geojson", "sites.gpx"))
+    _layout = Layout(
+        "result", True, optional=("replacements.csv", "route.geojson", "sites.gpx", "spares.csv")
+    )
     _rulings = ("Go ahead", "Go ahead with care", "Do not go ahead yet")
 
     criterion: str
@@ -524,6 +526,7 @@ _FILES = {
     "field_sheet.csv": "to fill in: a row for each observation; leave a missed one empty, not 0",
     "field_sheet.html": "the same sheet to print, with a page for each round",
     "replacements.csv": "where to go if a site cannot be reached",
+    "spares.csv": "for a probability sample: the sites to use in place of missed ones, in order",
     "sites.gpx": "waypoints and route for a handheld GPS",
     "sites.gpkg": "sites and route for a GIS, in the map's coordinates",
     "sites.geojson": "the sites as GeoJSON",
@@ -541,7 +544,9 @@ def _add_sites(report: Report, plan: Plan) -> None:
         caption += f" The study has {counted(len(plan.candidates), 'candidate')}"
         caption += "." if shown else ", too many to draw."
     if plan.base_camp is not None:
-        caption += " The base camp is at x = {:.8g}, y = {:.8g}.".format(*plan.base_camp)
+        caption += " The base camp is at x\xa0=\xa0{:.8g}, y\xa0=\xa0{:.8g}.".format(
+            *plan.base_camp
+        )
     report.lead(zoomable_map(plan, caption))
     system = "Coordinates are the map's own; its coordinate system is not known."
     if crs:

@@ -25,7 +25,8 @@ from ...search.rules import feasible_rules
 from ...search.samples import ranked_design
 from ...search.sizes import smallest_design
 from ..choice.base import Choice
-from ..choice.constraints import constraints_of, travel_of, with_sample
+from ..choice.constraints import constraints_of, travel_of
+from ..choice.sample import with_sample
 from ..common.designs import with_designs
 from ..study import BaseStudy, Run
 from .invasion import LOSSES, objective_of, on_cells_of, scenarios_of, setup_of

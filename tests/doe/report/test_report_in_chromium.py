@@ -1,5 +1,6 @@
 """The report as a reader meets it, in the Chromium that is on the PATH."""
 
+import csv
 import io
 import os
 import re
@@ -8,14 +9,19 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import shapely
 from fieldplan.doe import Alternative, Walk
 from fieldplan.doe.report.style import CLASS_COLOURS
 from fieldplan.models.model import Visits
 from fieldplan.models.space.landscape import Landscape
-from fieldplan.models.space.sites import traps
+from fieldplan.models.space.sites import Sites, traps
 from fieldplan.solvers.grid import Grid
 from matplotlib import colors, image
+from pyproj import Transformer
 
+LAPTOP = {"width": 1280, "height": 800}
+PHONE = {"width": 390, "height": 844}
+at_both_widths = pytest.mark.parametrize("size", [LAPTOP, PHONE], ids=["laptop", "phone"])
 FLAGS = [
     "--disable-gpu",
     "--disable-quic",
@@ -47,9 +53,11 @@ def show(browser, tmp_path):
     context, faults = browser.new_context(offline=True), []
     address = (tmp_path / "report.html").as_uri()
 
-    def open_report(plan):
+    def open_report(plan, size=LAPTOP):
         plan.write(tmp_path)
         page = context.new_page()
+        page.set_viewport_size(size)
+        page.set_default_timeout(10_000)
         page.on("pageerror", lambda error: faults.append(error))
         page.on("console", lambda message: faults.append(message.text))
         page.on("request", lambda r: r.url.startswith(("data:", address)) or faults.append(r.url))
@@ -69,9 +77,9 @@ def test_choosing_a_point_shows_its_design(show, plan):
     page = show(plan)
     shortest, middle, own = (list(point.sites.ids) for point in plan.pareto)
     headings = page.locator("h2").all_text_contents()
-    opening = page.locator("h1 + #summary p").first.inner_text()
-    assert opening.startswith("What to do. Survey 4 sites")
-    assert headings[:3] == ["Where to go", "Where the information lies", "What precision to expect"]
+    opening = page.locator("#verdict + #summary p").first.inner_text()
+    assert opening.startswith("Survey 4 sites")
+    assert headings[:3] == ["Where to go", "If a site cannot be reached", "Taking a shorter tour"]
     assert on_the_map(page) == own
 
     page.get_by_role("radio", name="efficiency 92").click()
@@ -82,7 +90,7 @@ def test_choosing_a_point_shows_its_design(show, plan):
     assert on_the_map(page) == list(plan.rivals[0].sites.ids)
 
     page.reload()
-    page.locator("#map > svg").focus()
+    page.locator("nav a").last.focus()
     page.keyboard.press("Tab")
     assert page.locator(".choice:focus").text_content().startswith("This plan")
     for key, expected in [("Home", shortest), ("ArrowLeft", shortest), ("ArrowRight", middle)]:
@@ -152,7 +160,7 @@ def test_users_text_stays_text(show, awkward_plan, awkward):
     assert page.title() == page.inner_text("h1") == page.inner_text("#warnings li") == awkward[1]
     assert awkward_plan.candidates.ids[1] in page.inner_text("#chosen")
     assert set(awkward) <= set(page.locator("td").all_text_contents())
-    assert (page.locator("#bold").count(), page.locator("script").count()) == (0, 2)
+    assert (page.locator("#bold").count(), page.locator("script").count()) == (0, 3)
 
 
 def test_it_prints_and_fits_a_phone(show, mixed_plan):
@@ -201,3 +209,133 @@ def test_a_large_study_gives_a_small_page(show, plan, tmp_path):
     assert "of the front's 120 are listed" in page.inner_text("main")
     assert "a tour of 8.1\xa0km keeps 90\xa0%" in page.inner_text("#summary")
     assert page.get_by_role("radio", name="tour 8.1\xa0km").count() == 1
+
+
+def is_on_screen(locator, size):
+    box = locator.bounding_box()
+    right, bottom = box["x"] + box["width"], box["y"] + box["height"]
+    return min(box["x"], box["y"]) >= 0 and right <= size["width"] and bottom <= size["height"]
+
+
+def point_to(page, grid, x, y):
+    page.locator("#map > svg").scroll_into_view_if_needed()
+    box = page.locator("#map image:visible").bounding_box()
+    west, south, east, north = grid.bounds
+    across = box["x"] + box["width"] * (x - west) / (east - west)
+    page.mouse.move(across, box["y"] + box["height"] * (north - y) / (north - south))
+
+
+@at_both_widths
+def test_the_first_screen_has_the_verdict_the_plan_and_the_map(show, plan, size):
+    plan = replace(plan, labels={"D": "movement"}, units={"D": "m² a day"})
+    page = show(plan, size)
+    assert all(is_on_screen(page.locator(s), size) for s in ("#verdict", "#summary", "#map > svg"))
+    words = " ".join(page.inner_text("#first > div").split())
+    assert words.startswith("Go ahead.") and "movement (D) to ±5.9 m² a day (20 %)" in words
+    assert words.replace("±", "+/-") in " ".join(str(plan).split())
+    assert not re.search("criterion|proven|link scale", words)
+    page.get_by_role("link", name="What precision to expect").click()
+    assert is_on_screen(page.get_by_role("heading", name="What precision to expect"), size)
+
+
+@at_both_widths
+def test_a_poor_plan_looks_different_and_says_what_to_do(show, plan, size):
+    look = "verdict => getComputedStyle(verdict).backgroundColor"
+    good = show(plan, size).locator("#verdict").evaluate(look)
+    page = show(replace(plan, covariance=100 * plan.covariance, warnings=["Raise `sites`."]), size)
+    assert page.locator("#verdict").evaluate(look) != good
+    assert re.match(r"Do not go ahead yet.*as many sites", page.inner_text("#verdict"), re.S)
+    assert "`" not in page.inner_text("main") and page.inner_text("#warnings code") == "sites"
+
+
+@at_both_widths
+def test_a_shorter_tour_can_be_taken_to_the_field(show, plan, size):
+    shorter = replace(plan.pareto[1], covariance=4 * plan.covariance)
+    front = [plan.pareto[0], shorter, plan.pareto[2]]
+    page = show(replace(plan, pareto=front, tour_command="fieldplan --tour {tour}"), size)
+    page.get_by_role("radio", name="Tour\xa02").click()
+    assert "r to ±0.078 (26\xa0%)" in page.inner_text("#taken")
+    assert page.inner_text("#taken code") == "fieldplan --tour 2"
+    degrees = Transformer.from_crs(2154, 4326).transform(*shorter.sites.xy[1])
+    cells = page.locator("#taken tr").nth(2).locator("td").all_text_contents()
+    assert cells[:4] == ["C3", "2", *(f"{each:.5f}" for each in degrees)]
+    saved = {}
+    for kind in "csv", "gpx":
+        with page.expect_download() as download:
+            page.get_by_role("link", name=f"tour-2.{kind}").click()
+        saved[kind] = download.value.path().read_text("utf-8")
+    rows = list(csv.DictReader(io.StringIO(saved["csv"])))
+    assert [[float(row["x"]), float(row["y"])] for row in rows] == shorter.sites.xy.tolist()
+    assert re.findall("<wpt.*?<name>(.*?)<", saved["gpx"])[:4] == list(shorter.sites.ids)
+
+
+@at_both_widths
+def test_a_transect_is_named_along_its_whole_length(show, plan, size):
+    grid = plan.landscape.grid
+    ends = np.array([[(200, 500), (2800, 500)], [(2500, 620), (2900, 620)]])
+    ids = ["Northern ridge transect 1", "Northern ridge transect 2"]
+    sites = Sites(
+        ids, shapely.linestrings(ends + np.array([grid.west, grid.south])), widths=[20, 20]
+    )
+    bare = {"tours": (), "pareto": (), "rivals": (), "information": None, "replacements": {}}
+    visits = Visits(sites, [0, 1], 0, 0)
+    page = show(
+        replace(plan, sites=sites, candidates=sites, replicates=1, visits=visits, **bare), size
+    )
+    point_to(page, grid, grid.west + 2700, grid.south + 500)
+    assert page.inner_text(".pointed").startswith(ids[0])
+    assert len(set(page.locator("#map .unzoomed text").all_text_contents())) == 2
+
+
+@at_both_widths
+def test_the_map_finds_a_site_and_gives_coordinates(show, plan, size):
+    page = show(plan, size)
+    x, y = plan.candidates.xy[5]
+    point_to(page, plan.landscape.grid, x, y)
+    shown = [float(each) for each in re.findall(r"[\d.]+", page.inner_text(".place"))]
+    assert shown[:2] == pytest.approx(Transformer.from_crs(2154, 4326).transform(x, y), abs=2e-4)
+    assert shown[2:] == pytest.approx([x, y], abs=12)
+    whole = page.get_attribute("#map .view", "viewBox")
+    page.get_by_label("Find a site").fill("c12")
+    assert page.inner_text(".pointed").startswith("C12 (stop 3")
+    assert page.get_attribute("#map .view", "viewBox") != whole
+    assert is_on_screen(page.locator("#map .names circle"), size)
+    page.get_by_label("Find a site").fill("elsewhere")
+    assert page.inner_text(".pointed") == "No site has that name."
+
+
+@at_both_widths
+def test_the_wheel_scrolls_the_page_and_back_keeps_the_controls_true(show, plan, size):
+    page = show(plan, size)
+    page.get_by_role("button", name="Zoom in").click()
+    zoomed = page.get_attribute("#map .view", "viewBox")
+    page.locator("#map > svg").hover()
+    before = page.evaluate("scrollY")
+    page.mouse.wheel(0, 200)
+    page.wait_for_function(f"scrollY > {before}")
+    assert page.get_attribute("#map .view", "viewBox") == zoomed
+    page.get_by_label("candidates").uncheck()
+    page.goto("about:blank")
+    page.go_back()
+    is_drawn = page.get_attribute('[data-part="candidates"]', "display") != "none"
+    assert page.get_by_label("candidates").is_checked() == is_drawn
+
+
+@at_both_widths
+def test_labels_can_be_read_and_coordinates_seen(show, plan, size):
+    page = show(plan, size)
+    heights = page.locator("svg text:visible").evaluate_all(
+        """all => all.map(text => {
+            const { a, b } = text.getScreenCTM();
+            return parseFloat(getComputedStyle(text).fontSize) * Math.hypot(a, b);
+        })"""
+    )
+    assert min(heights) >= 10
+    longitude = page.get_by_role("columnheader", name="longitude").bounding_box()
+    assert longitude["x"] + longitude["width"] <= size["width"]
+    table = page.locator(".table", has_text="Standard errors.")
+    table.evaluate("table => { table.firstChild.style.width = '200vw'; table.scrollLeft = 150; }")
+    if size == PHONE:
+        assert table.locator("td").first.bounding_box()["x"] >= 0
+    ticks = page.locator(".ramp .ticks").first.inner_text()
+    assert ticks.split()[::2] == ["0", "25", "50", "75", "100"]

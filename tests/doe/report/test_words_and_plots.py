@@ -23,7 +23,8 @@ PLOTS = ["map", "information", "standard_errors", "ellipses", "front", "effort"]
 
 
 def said(plan, **changes):
-    return " ".join(str(replace(plan, **changes)).split())
+    plan = replace(plan, **changes)
+    return " ".join(" ".join([str(plan), *plan.sentences()]).split())
 
 
 def test_the_terminal_says_what_to_do_and_what_to_expect(plan):
@@ -32,12 +33,13 @@ def test_the_terminal_says_what_to_do_and_what_to_expect(plan):
         "The round trip from the base camp is 6.33 km.",
         "over 2 periods (day 0 to 5, 7 to 12): 8 observations",
         "r to +/-0.039 (13 %), D to +/-5.9 (20 %)",
-        "at least 98.7 % as efficient",
-        "50 % (random) and 0 % (clustered)",
         "a tour of 5.03 km keeps 92 %",
         "A standard error of 2.8 for D takes 5 sites.",
     ):
-        assert words in said(plan)
+        assert words in " ".join(str(plan).split())
+    for words in "at least 98.7 % as efficient", "50 % (random) and 0 % (clustered)":
+        assert words in said(plan) and words not in " ".join(str(plan).split())
+    assert len(str(plan).splitlines()) <= 16
     assert str(plan).isascii()
     assert max(map(len, str(plan).splitlines())) < 80
 
@@ -161,7 +163,7 @@ def test_the_reports_images_decode_to_the_right_colours():
     colours = ["#" + bytes((255 * pixel).round().astype("u1")).hex() for pixel in pixels[0]]
     assert colours[:2] == [style.BACKGROUND_RAMP[0] + "ff", style.BACKGROUND_RAMP[-1] + "ff"]
     assert colours[2].endswith("00")
-    assert [name for name, _ in picture.key] == ["depth 0.5", "depth 2.5"]
+    assert (picture.scale.label, picture.scale.ticks) == ("depth", ["0.5", "1", "1.5", "2", "2.5"])
 
 
 def test_many_candidates_become_pixels_in_the_right_place():
