@@ -19,6 +19,7 @@ from .report.plots import plot_map as plot_map
 from .report.survey import Alternative as Alternative
 from .report.survey import EffortCurve as EffortCurve
 from .report.survey import Walk as Walk
+from .results.abundance import Abundance as Abundance
 from .results.arrival_check import ArrivalCheck as ArrivalCheck
 from .results.backtest import BacktestResult as BacktestResult
 from .results.check import CheckResult as CheckResult

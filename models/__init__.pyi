@@ -10,6 +10,7 @@ from .fitting.simulation import Inference as Inference
 from .fitting.simulation import Replicates as Replicates
 from .fitting.simulation import replicate as replicate
 from .fitting.simulation import simulate as simulate
+from .fitting.totals import Quantity as Quantity
 from .identification.engine import Identification as Identification
 from .identification.engine import identify as identify
 from .identification.engine import partial_moments as partial_moments

@@ -13,12 +13,14 @@ from fieldplan.doe import load_study
 from fieldplan.doe.kinds.introduction.kind import IntroductionTable
 from fieldplan.doe.kinds.trend.study import TrendSettings
 from fieldplan.doe.studyfile.schema import (
+    AbundanceTable,
     BacktestTable,
     CheckTable,
     FitTable,
     ForecastTable,
     FreedomTable,
     ObservationTable,
+    PowerTable,
     TrapsTable,
     TravelTable,
     ValidateTable,
@@ -42,7 +44,8 @@ PROBES = {
         **{"common_times": False, "prove": True, "pareto": True, "compare": {"old": "sites.csv"}},
         **{"effort_curve": True, "standard_errors": {"r": 5.0}, "refine": True, "plot_cost": 9},
         **{"per_year": 2, "patterns": [[2027, 2029]], "rotation": 3, "decline": 0.3},
-        **{"starts": None, "time_limit": None},
+        **{"starts": None, "time_limit": None, "inclusion": "1 + x", "species_weights": {"a": 2}},
+        "programme": {"sites": 4, "every": 2},
     },
     ("travel", TravelTable): {
         **{"costs": "costs.csv", "base_camp": "FIRST", "friction": "slow.tif", "visit_cost": 2},
@@ -53,7 +56,8 @@ PROBES = {
         **{"detection": 0.5, "effort": 3, "sd": 2, "size": 2, "trials": 4, "zero_inflation": 0.3},
         **{"repeats": 2, "season": 2, "covariates": {"wind": 2}, "removes": True},
         **{"distance": {"bands": [0, 0.5], "scale": 0.3}, "columns": None},
-        **{"species": None, "blank": None},
+        **{"species": None, "blank": None, "power": 1.5, "dispersion": 2},
+        **{"encounter": 1, "encounter_slope": 1},
     },
     ("candidates", TrapsTable): {
         **{"file": "sites.csv", "crs": 32632, "layer": "traps", "id_field": "name"},
@@ -67,6 +71,12 @@ PROBES = {
     ("fit", FitTable): {
         **{"bounds": {"r": [0.7, 0.8]}, "profile": True, "earlier": "earlier.csv"},
         **{"nested": {"simpler": {"r": 0.6}}, "starts": None, "refine": None},
+        "derived": {"twice": "2 * r"},
+    },
+    ("abundance", AbundanceTable): {"area": "1 + x", "by": shapely.box(0, 0, 5, 12)},
+    ("power", PowerTable): {
+        **{"decline": 0.6, "wanted": 0.6, "alpha": 0.2, "site_by_time": 0.4},
+        **{"visits": [2], "every": [2]},
     },
     ("forecast", ForecastTable): {"times": []},
     ("check", CheckTable): {
@@ -79,6 +89,8 @@ PROBES = {
 }
 VERBS = {
     "fit": lambda study: study.fit("seen.csv", workers=1),
+    "abundance": lambda study: study.fit("seen.csv", workers=1),
+    "power": lambda study: study.power(workers=1),
     "forecast": lambda study: study.fit("seen.csv", workers=1),
     "check": lambda study: study.check("plan/result.json", workers=1),
     "validate": lambda study: study.validate("seen.csv", workers=1),
@@ -89,6 +101,7 @@ CHEAP = {
     "design": {"robust": False, "draws": 0, "refine": False},
     "fit": {"profile": False, "starts": 1},
     "check": {"replicates": 2},
+    "power": {"decline": 0.5, "visits": [1], "every": [1]},
     "backtest": {"sites": 2, "random": 5},
 }
 # These keys are used, and rightly leave the answer for this small study as it is.
