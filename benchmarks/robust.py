@@ -7,6 +7,7 @@ run only them.
 """
 
 import csv
+import json
 import sys
 import tempfile
 import time
@@ -22,14 +23,11 @@ from measure import QUICK, show
 
 REGRESSION = """\
 format = 1
-[landscape]
-extent = {extent}
-cell_size = {cell}
 [model]
-start_time = {start}
-initial = 1
+kind = "regression"
+terms = {terms}
 [parameters]
-{parameters}
+intercept = {{ value = 0 }}
 [observation]
 {observation}
 times = {times}
@@ -58,8 +56,8 @@ times = [0.5, 1.5]
 [candidates]
 file = "traps.csv"
 """
-COUNTS = 'family = "negative-binomial"\nsize = "k"\nmean = "exp({})"'
-DETECTIONS = 'family = "bernoulli"\nmean = "logistic({})"'
+COUNTS = 'family = "negative-binomial"'
+DETECTIONS = 'family = "bernoulli"'
 SIZES = [15, 30, 60]
 RANDOM = 51
 
@@ -81,19 +79,8 @@ def regression(
     first, second = ((covariates - covariates.mean(axis=0)) / covariates.std(axis=0)).T
     columns = {"id": ids, "x": xy[:, 0], "y": xy[:, 1], "first": first, "second": second}
     write_table(folder / "sites.csv", columns)
-    terms = ["1", f"(t - {times[0]}) / 5", "first", "second", *["first^2", "second^2"] * squares]
-    lines = [f"b{n} = {{ value = 0 }}" for n in range(len(terms))]
-    lines += ["k = { value = 1, min = 0.01, max = 100 }"] * (observation == COUNTS)
-    cell = float(np.ptp(xy, axis=0).max())
-    west, south = (xy.min(axis=0) - cell / 2).tolist()
-    text = REGRESSION.format(
-        extent=[west, south, west + 2 * cell, south + 2 * cell],
-        cell=cell,
-        start=times[0] - 20,
-        parameters="\n".join(lines),
-        observation=observation.format(" + ".join(f"b{n} * {t}" for n, t in enumerate(terms))),
-        times=times,
-    )
+    terms = [f"(t - {times[0]}) / 5", "first", "second", *["first^2", "second^2"] * squares]
+    text = REGRESSION.format(terms=json.dumps(terms), observation=observation, times=times)
     (folder / "study.toml").write_text(text, "utf-8")
     return folder / "study.toml"
 
@@ -103,9 +90,9 @@ def speed(folder: Path, count: int, target: str) -> None:
     xy = rng.uniform(0, 100, (count, 2))
     covariates = rng.normal(size=(count, 2))
     ids = [f"S{n}" for n in range(count)]
-    observation = 'family = "poisson"\nmean = "exp({} + b4 * first * second)"'
+    observation = 'family = "poisson"'
     path = regression(folder, ids, xy, covariates, observation, [1, 2, 3])
-    path.write_text(path.read_text().replace("[parameters]", "[parameters]\nb4 = { value = 0 }"))
+    path.write_text(path.read_text().replace('"second"', '"second", "first * second"'))
     counts = rng.poisson(np.exp(0.3 * np.cos(2 * covariates[:200, 0])), (3, 200)).ravel()
     pilot = {"id": ids[:200] * 3, "time": np.repeat([1, 2, 3], 200), "value": counts}
     write_table(folder / "pilot.csv", pilot)

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 from ..solvers import FieldplanWarning, InputError, did_you_mean
 from . import (
     carabid,
+    cod,
     crested_tit,
     crossbill,
     dispersal,
@@ -22,6 +23,7 @@ from . import (
     horse,
     lanternfly,
     stonechat,
+    swiss_tits,
     wolf,
     yellowhammer,
 )
@@ -49,12 +51,14 @@ CASES = {
     "flora": flora,
     "crossbill": crossbill,
     "crested-tit": crested_tit,
+    "swiss-tits": swiss_tits,
+    "cod": cod,
     "flies": flies,
     "lanternfly": lanternfly,
 }
 # What `init` writes: some of the cases, and studies that are only templates.
 EXAMPLES = {name: case for name, case in CASES.items() if hasattr(case, "write_study")}
-EXAMPLES |= {name: Template(name) for name in ("invader", "recapture", "pathogen")}
+EXAMPLES |= {name: Template(name) for name in ("regression", "invader", "recapture", "pathogen")}
 _INDEX = "case.json"
 PathLike = str | os.PathLike[str]
 
