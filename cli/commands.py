@@ -298,7 +298,7 @@ def case(name: str, out: Path, data: Path | None, quick: bool) -> str:
     """Run a paper's study, and write its figures.
 
     NAME is carabid, horse, wolf, stonechat, yellowhammer, dove, dispersal, flora, crossbill,
-    crested-tit, flies or lanternfly.
+    crested-tit, swiss-tits, cod, flies or lanternfly.
     """
     _require_folder(out)
     figures = cases.run_case(name, out, data=data, quick=quick)

@@ -59,7 +59,7 @@ def programme_text(sites: int, visits: int, every: int) -> str:
 
 
 class Confirmation(NamedTuple):
-    """The shares of some simulated `replicates` that found a trend, with a decline and none."""
+    """The shares of some simulated `replicates` that found the decline, and of false alarms."""
 
     replicates: int
     power: float
@@ -202,13 +202,14 @@ class PowerResult(Result):
             margin = 1.96 * (self.wanted * (1 - self.wanted) / simulated.replicates) ** 0.5
             sentences.append(
                 f"Of {simulated.replicates:,} simulated programmes, {percent(simulated.power)} "
-                f"(±{100 * margin:.0f}) found the decline. Of as many with none, "
-                f"{percent(simulated.false_alarms)} gave a false alarm, at a two-sided level of "
+                f"(±{100 * margin:.0f}) found the decline. The test's false alarms were "
+                f"{percent(simulated.false_alarms)}, at a two-sided level of "
                 f"{number(100 * self.alpha)}\xa0%."
             )
         first, visit = map(number, self.prices)
         costs = f"Setting up a site costs {first} (`plot_cost`), and a visit {visit} (`cost`)."
-        return [*sentences, self._reach_text(), costs]
+        reach = [self._reach_text()] * (self.reach.option != self.best or self._is_bought)
+        return [*sentences, *reach, costs]
 
     def _reach_text(self) -> str:
         option, detectable, needed = self.reach

@@ -8,7 +8,7 @@ Hartung 2003).
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -18,7 +18,7 @@ from scipy.optimize import brentq
 from ...solvers.grid import Flags, Floats, Indices
 from ...solvers.runtime.errors import InputError
 from ..observation.families import Family, Values
-from ..observation.links import IDENTITY, LOG, Link, link_of, normal_nodes
+from ..observation.links import IDENTITY, LOG, LOGIT, Link, link_of, normal_nodes
 from ..observation.repeat_visits import NMixture, RepeatFamily
 
 # Keeps a time that tells nothing from making the information singular.
@@ -27,6 +27,8 @@ _RIDGE = 1e-12
 _STEPS = 8
 _LONGEST_STEP = 1.5
 _HALVINGS = 16
+# Sets of levels on which two tests are compared, which gives their ratio to about 1 %.
+_DRAWS = 2000
 # No effect takes an N-mixture beyond so many individuals, whose sums grow with the number.
 _MOST_INDIVIDUALS = 5e4
 # The means at which an N-mixture's information is worked out in full, and the points for each.
@@ -139,6 +141,12 @@ def rotation(sites: int, times: int, every: int) -> Flags:
     return np.arange(sites)[:, None] % every == np.arange(times) % every
 
 
+def average(surveys: Surveys, variance: float, shift: float = 0.0) -> float:
+    """The mean over the `surveys`, and over effects of this `variance` about a `shift`."""
+    nodes, shares = normal_nodes(15)
+    return float(shares @ surveys.means(shift + nodes * variance**0.5).mean(axis=1))
+
+
 def falling_path(surveys: Surveys, variance: float, times: Floats, decline: float) -> Floats:
     """The effect of each time with which the mean falls by `decline` from the first to the last.
 
@@ -148,10 +156,9 @@ def falling_path(surveys: Surveys, variance: float, times: Floats, decline: floa
     elapsed = (times - times[0]) / (times[-1] - times[0])
     if surveys.link is LOG:
         return elapsed * np.log1p(-decline)
-    nodes, shares = normal_nodes(15)
 
     def mean(shift: float, less: float = 0.0) -> float:
-        return float(shares @ surveys.means(shift + nodes * variance**0.5).mean(axis=1)) - less
+        return average(surveys, variance, shift) - less
 
     if not (first := mean(0)) > 0:
         raise InputError(f"the mean is {first:.3g}, so it has no share to lose; expected above 0")
@@ -185,43 +192,59 @@ class Line(NamedTuple):
     smoothed: Floats
 
 
-class Levels(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Levels:
     """The `estimates` of the level at some `times`, with their `covariance`, for many data sets."""
 
     times: Floats
     estimates: Floats
     covariance: Floats
 
-    def line(self, among: Floats | float) -> Line:
+    @cached_property
+    def _independent(self) -> tuple[Floats, ...]:
+        """The covariance's eigenvalues and axes, and on those axes 1, the time and the levels."""
+        noise, axes = np.linalg.eigh(self.covariance)
+        columns = np.ones(len(self.times)), self.times - self.times.mean(), self.estimates
+        return noise.clip(0), axes, *((each[..., None, :] @ axes)[..., 0, :] for each in columns)
+
+    def line(self, among: Floats | float, sloped: bool = True) -> Line:
         """That of generalised least squares, where the times' effects have this variance."""
-        among = np.asarray(among)[..., None, None]
-        terms = np.column_stack([np.ones(len(self.times)), self.times - self.times.mean()])
-        precision = np.linalg.inv(self.covariance + among * np.eye(len(terms)))
-        covariance = np.linalg.inv(terms.T @ precision @ terms)
-        coefficients = covariance @ terms.T @ precision @ self.estimates[..., None]
-        residuals = self.estimates[..., None] - terms @ coefficients
-        pulls = precision @ residuals
+        noise, axes, ones, times, estimates = self._independent
+        among = np.asarray(among)[..., None]
+        weights = 1 / (noise + among).clip(_RIDGE**2)
+
+        def along(one: Floats, other: Floats) -> Floats:
+            return np.vecdot(weights * one, other)[..., None]
+
+        total = along(ones, ones)
+        times = times - ones * along(ones, times) / total
+        variance = 1 / along(times, times)
+        slope = sloped * variance * along(times, estimates)
+        residuals = estimates - ones * along(ones, estimates) / total - slope * times
+        smoothed = estimates - (1 - among * weights) * residuals
+        misfit = along(residuals, residuals)
         return Line(
-            coefficients[..., 1, 0],
-            covariance[..., 1, 1],
-            (residuals * pulls).sum(axis=(-2, -1)),
-            (terms @ coefficients + among * pulls)[..., 0],
+            slope[..., 0], variance[..., 0], misfit[..., 0], (axes @ smoothed[..., None])[..., 0]
         )
 
-    def variance_among_times(self) -> Floats:
+    def variance_among_times(self, sloped: bool = True) -> Floats:
         """That at which the scatter about the line is as expected (Paule and Mandel 1982)."""
-        freedom = len(self.times) - 2
+        freedom = len(self.times) - 1 - sloped
         high = self.estimates.var(axis=-1) * len(self.times) / freedom
         low = np.zeros_like(high)
         for _ in range(_HALVINGS):
             middle = (low + high) / 2
-            is_above = self.line(middle).misfit > freedom
+            is_above = self.line(middle, sloped).misfit > freedom
             low, high = np.where(is_above, middle, low), np.where(is_above, high, middle)
         return low
 
-    def finds_trend(self, alpha: float, times_differ: bool) -> Flags:
-        """Whether a two-sided test at the level `alpha` rejects a slope of 0."""
-        line = self.line(self.variance_among_times() if times_differ else 0.0)
+    def finds_trend(self, alpha: float, among: float | None, times_differ: bool = True) -> Flags:
+        """Whether a two-sided test at the level `alpha` rejects a slope of 0.
+
+        The variance `among` times weighs the levels. If it is None, it is estimated as if there
+        were no slope; otherwise rotating panels would give up to twice as many false alarms.
+        """
+        line = self.line(self.variance_among_times(sloped=False) if among is None else among)
         freedom = len(self.times) - 2 if times_differ else np.inf
         variance = line.variance * (line.misfit / freedom if times_differ else 1)
         return line.slope**2 > critical_value(alpha, freedom) ** 2 * variance
@@ -251,6 +274,9 @@ def fitted_levels(
 
     `observed` has the shape (data sets, surveys, observations), and the surveys are those that are
     `due`, by site and then by time. The `variances` only weigh the surveys.
+
+    Chances are linearised about a steady level, as in a score test, since Wald's fails
+    near 0 and 1.
     """
     effects = np.zeros(observed.shape[:2])
     weights, pulls = np.zeros((2, len(observed), *due.shape))
@@ -267,7 +293,7 @@ def fitted_levels(
         levels = Levels(times, (covariance @ totals[..., None])[..., 0], covariance)
         if not (steps := steps - 1):
             return levels
-        shared = levels.line(variances.time).smoothed[:, None]
+        shared = levels.line(variances.time, sloped=surveys.link is not LOGIT).smoothed[:, None]
         shared = shared + shrinkage * (pulls - weights * shared).sum(axis=-1, keepdims=True)
         likeliest = (shared + own * (pulls - weights * shared))[:, due]
         effects += (likeliest - effects).clip(-_LONGEST_STEP, _LONGEST_STEP)
@@ -285,7 +311,8 @@ class Panels:
     """Sites that are drawn from some `surveys` and dealt into panels, while the level has a `path`.
 
     Each panel is surveyed `every` so many of the `times`. The `variances` have the visits' share in
-    `site_by_time`. The test allows for differences between times if `times_differ`.
+    `site_by_time`. The test allows for differences between times if `times_differ`, and must
+    find their size in the data if that `is_estimated`.
     """
 
     surveys: Surveys
@@ -294,6 +321,18 @@ class Panels:
     path: Floats
     every: int
     times_differ: bool
+    is_estimated: bool
+
+    @cached_property
+    def _linearised(self) -> tuple[Floats, Floats]:
+        """The effects about which `fitted_levels` works, and the levels that it expects there."""
+        if self.surveys.link is not LOGIT:
+            return self.path, self.path
+        mean = partial(average, self.surveys, sum(self.variances))
+        means = np.array([mean(shift) for shift in self.path.tolist()])
+        steady = float(np.interp(-means.mean(), -means, self.path))
+        gain = (mean(steady + 1e-3) - mean(steady - 1e-3)) / 2e-3
+        return np.full(len(means), steady), (means - means.mean()) / gain
 
     @cached_property
     def _site_information(self) -> tuple[Floats, float]:
@@ -301,7 +340,9 @@ class Panels:
         site, time, own, _ = self.variances
         nodes, shares = normal_nodes(9)
         others, other_shares = normal_nodes(5)
-        effects = (nodes * site**0.5 + self.path)[..., None, None] + others * (own + time) ** 0.5
+        effects = (nodes * site**0.5 + self._linearised[0])[..., None, None] + others * (
+            own + time
+        ) ** 0.5
         told = self.surveys.weights(effects)
         weights = (other_shares @ (told / (1 + own * told))).mT
         shares = shares[:, None] / weights.shape[1]
@@ -328,12 +369,28 @@ class Panels:
             spread = np.log1p(unevenness / sites)
             luck = np.exp(nodes * spread**0.5 - spread / 2)[..., None]
             covariance = _inverse(np.tensordot(sizes, panels, 1)) / luck
-        line = Levels(self.times, self.path, covariance).line(self.variances.time)
+        line = Levels(self.times, self._linearised[1], covariance).line(self.variances.time)
         freedom = count - 2 if self.times_differ else np.inf
         # A path that is curved on the link scale adds to the scatter about the line.
         critical = critical_value(alpha, freedom) * np.sqrt(1 + line.misfit / freedom)
         power = power_of(line.slope / np.sqrt(line.variance), critical, freedom)
-        return Detectability(float(shares @ power), float(shares @ line.variance) ** 0.5)
+        power = float(shares @ power)
+        if self.is_estimated and self.every > 1 and sites < np.inf:
+            power *= self._kept_share(covariance[len(nodes) // 2], alpha)
+        return Detectability(min(power, 1.0), float(shares @ line.variance) ** 0.5)
+
+    def _kept_share(self, covariance: Floats, alpha: float) -> float:
+        """The share of the power that is left when the weights of the levels must be estimated.
+
+        Panels that take turns hide how much the times differ. A permanent one weighs all alike.
+        """
+        among = self.variances.time
+        root = np.linalg.cholesky(covariance + among * np.eye(len(covariance)))
+        draws = np.random.default_rng(0).standard_normal((_DRAWS, len(root)))
+        levels = Levels(self.times, self._linearised[1] + draws @ root.T, covariance)
+        return levels.finds_trend(alpha, None).sum() / max(
+            levels.finds_trend(alpha, among).sum(), 1
+        )
 
     def found(self, sites: int, alpha: float, count: int, generator: np.random.Generator) -> Flags:
         """Whether the test finds a trend, in each of `count` simulated programmes."""
@@ -347,4 +404,5 @@ class Panels:
         effects += generator.normal(0, of_time, (count, len(self.times)))[:, time]
         observed = surveys.simulate(effects, generator)
         levels = fitted_levels(surveys, observed, due, self.times, self.variances)
-        return levels.finds_trend(alpha, self.times_differ)
+        among = None if self.is_estimated else self.variances.time
+        return levels.finds_trend(alpha, among, self.times_differ)

@@ -7,8 +7,15 @@ from typing import ClassVar, Self
 
 import numpy as np
 
-from ....models.fitting.panels import Detectability, Panels, Surveys, falling_path, rotation
-from ....models.observation.links import LOGIT, normal_nodes, own_names
+from ....models.fitting.panels import (
+    Detectability,
+    Panels,
+    Surveys,
+    average,
+    falling_path,
+    rotation,
+)
+from ....models.observation.links import LOGIT, own_names
 from ....models.observation.repeat_visits import RepeatFamily, factored
 from ....solvers.grid import Floats, Indices
 from ....solvers.runtime.errors import InputError, warn
@@ -17,7 +24,7 @@ from ...report.style import joined, number
 from ...results.power import Confirmation
 from ...studyfile.schema import PowerTable, Programme
 from ..choice.constraints import site_values
-from ..study import BaseStudy, Run, require_stated
+from ..study import BaseStudy, Run, effects_of, require_stated
 from .programme import planned_repeats, times_of, with_repeats
 from .removal import competes
 from .variation import Variation, surveys_of, variation_of
@@ -95,7 +102,7 @@ class Monitoring(ABC):
     def confirm(
         self, programme: Programme, decline: float, count: int | None, seed: int, run: Run
     ) -> Confirmation:
-        """Simulate and test the `programme`, with the `decline` and with none."""
+        """Simulate and test the `programme`, under the `decline`."""
 
     @property
     @abstractmethod
@@ -138,6 +145,13 @@ class PanelMonitoring(Monitoring):
         variation = self.variation
         return len(self.times) > 2 and (variation.variances.time > 0 or variation.times_seen > 2)
 
+    @property
+    def is_estimated(self) -> bool:
+        """Whether the test must find out how much they differ, as the study gives no number."""
+        effects = effects_of(self.study)
+        is_known = effects is not None and effects.time not in self.study.estimate
+        return self.times_differ and not (is_known and self.variation.sources == "the study")
+
     def surveys(self, visits: int) -> Surveys:
         """Each allowed candidate's survey at the first time, with so many `visits`."""
         if visits not in self._surveys:
@@ -166,7 +180,7 @@ class PanelMonitoring(Monitoring):
             with self.study.document.at("power.decline"):
                 path = falling_path(typical, sum(variances), self.times, decline)
             self._panels[key] = Panels(
-                typical, variances, self.times, path, every, self.times_differ
+                typical, variances, self.times, path, every, self.times_differ, self.is_estimated
             )
         return self._panels[key]
 
@@ -232,8 +246,7 @@ class PanelMonitoring(Monitoring):
     def assumptions(self) -> list[str]:
         variation = self.variation
         surveys = self.surveys(1)
-        nodes, shares = normal_nodes(15)
-        level = shares @ surveys.means(nodes * sum(variation.variances) ** 0.5).mean(axis=1)
+        level = average(surveys, sum(variation.variances))
         words = {"site": "sites", "time": "times", "site_by_time": "a site's own ups and downs"}
         sizes = [
             f"{number(sd, 2)} for {words.get(name, 'visits')}"
@@ -242,11 +255,11 @@ class PanelMonitoring(Monitoring):
         ]
         own = sorted(own_names([(surveys.family, np.zeros(0, np.intp))], variation.values))
         sizes += [f"{name} is {number(variation.values[name])}" for name in own]
-        test = "The test is of a straight line on that scale"
+        test = "The test is of a steady change"
         if self.times_differ:
-            test += f", against the scatter of the {len(self.times)} times about it (Student's t)"
+            test += f", against the scatter of the {len(self.times)} times (Student's t)"
         return [
-            f"At the first time, {self.quantity} is {number(float(level))}. From "
+            f"At the first time, {self.quantity} is {number(level)}. From "
             f"{variation.sources}, the standard deviations on the {surveys.link.name} scale are "
             f"{joined(sizes)}. {test}. Any trend of the model's own is left out, and the sites are "
             "drawn at random."

@@ -102,16 +102,16 @@ def _stated(study: BaseStudy, values: Values) -> Variation:
     variances = np.array([numbers.get("site", 0), numbers.get("time", 0), 0, 0]) ** 2.0
     field = None
     if effects and effects.field:
-        field = replace(effects.unit_field(numbers), sd=numbers["sd"])
+        field = effects.field_at(numbers)
     elif isinstance(study.inference, Correlated):
         field = study.inference.field
-    shares = np.zeros(4) if field is None else _of_field(study, field)
+    shares, averaged = (np.zeros(4), 0.0) if field is None else _of_field(study, field)
     total = Variances(*(variances + shares).tolist())
-    return Variation(values, total, field.sd**2 if field else 0.0, "the study")
+    return Variation(values, total, averaged, "the study")
 
 
-def _of_field(study: BaseStudy, field: RandomField) -> Floats:
-    """The independent effects that blur a trend as much as the `field` does."""
+def _of_field(study: BaseStudy, field: RandomField) -> tuple[Floats, float]:
+    """The independent effects that blur a trend as much as the `field` does, and its variance."""
     sites = np.random.default_rng(0).permutation(len(study.candidates))[:_FIELD_SITES]
     visits = study.visits.take(np.isin(study.visits.site, sites))
     times, time = times_of(study, visits)
@@ -125,7 +125,7 @@ def _of_field(study: BaseStudy, field: RandomField) -> Floats:
     changing = centred @ among_times @ centred / (centred @ centred) / among_times[0, 0]
     lasting = max(1 - changing, 0)
     by_source = [(own - shared) * lasting, shared * changing, (own - shared) * changing, 0]
-    return np.round(by_source, 12).clip(0)
+    return np.round(by_source, 12).clip(0), float(own)
 
 
 def _shown(study: BaseStudy, fit: Fit, values: Values, has_repeats: bool) -> Variation:
@@ -196,13 +196,14 @@ def _levels_in(study: BaseStudy, fit: Fit) -> Levels | None:
     """The levels that a regression's `factor(t)` gave the times of a `fit`, if three or more."""
     names = list(fit.estimates)
     for term in study.model.terms if isinstance(study.model, Regression) else ():
-        is_fitted = len(term.basis) > 2 and set(term.coefficients) <= set(names)
-        if (term.form, term.formula) == ("factor", "t") and is_fitted:
-            places = [names.index(name) for name in term.coefficients]
+        times = fit.bases.get(term.label, ())
+        own = term.coefficients[: len(times) - 1]
+        if (term.form, term.formula) == ("factor", "t") and len(times) > 2 and {*own} <= {*names}:
+            places = [names.index(name) for name in own]
             covariance = np.pad(fit.covariance[np.ix_(places, places)], (1, 0))
-            estimates = np.array([0, *(fit.estimates[name] for name in term.coefficients)])
+            estimates = np.array([0, *(fit.estimates[name] for name in own)])
             # An error that all levels share costs the line nothing, and makes the matrix regular.
-            return Levels(np.array(term.basis, float), estimates, covariance + covariance.max())
+            return Levels(np.array(times, float), estimates, covariance + covariance.max())
     return None
 
 

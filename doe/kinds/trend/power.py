@@ -14,7 +14,7 @@ from ....models.fitting.result import LEVEL
 from ....models.model import Visits
 from ....models.observation.families import Values
 from ....models.observation.links import normal_nodes
-from ....models.parameters import Parameter, Parameters
+from ....models.parameters import Parameter
 from ....models.trend.dynamics import (
     DEVIATIONS,
     course,
@@ -23,11 +23,12 @@ from ....models.trend.dynamics import (
     trend_gradient,
     trend_of,
 )
-from ....models.trend.gompertz import Gompertz
 from ....models.trend.inference import Laplace, Outlook
-from ....models.trend.result import Z
+from ....models.trend.result import YearContrasts, Z
 from ....models.trend.units import Units
 from ....solvers.grid import Flags, Floats, Indices
+from ....solvers.latent.posterior import posterior_of
+from ....solvers.rank import covariance_from
 from ....solvers.runtime.errors import InputError, warn
 from ....solvers.runtime.parallel import run_each
 from ...report.style import joined, number
@@ -156,22 +157,29 @@ class TrendMonitoring(Monitoring):
                 return there | dict.fromkeys(free, -trend_of(there) * rho / (1 - rho))
 
             base, *units = (course(at(*each), ends).mean for each in ((0, 0), (1, 0), (0, 1)))
-            wanted = course(values, ends).mean[0] + np.array(
-                [0, self._fall(decline) if decline else 0]
-            )
+            wanted = course(values, ends).mean[0] + np.array([0, self._fall(decline)])
             solved = np.linalg.solve((np.array(units) - base).T, wanted - base)
             self._truths[decline] = at(*solved.tolist())
         return self._truths[decline]
 
     def _test(self, programme: Programme, values: Values) -> tuple[float, Floats, float]:
         """The trend's error, its critical values at 5 %, and what `alpha` multiplies those by."""
-        names = self.study.estimate
+        study = self.study
+        # The fields' covariance tells these apart from the mean, so they cost the trend nothing.
+        names = tuple(k for k in study.estimate if k not in ("rho", "range", "kappa", *DEVIATIONS))
+        critical = np.array([Z])
         with threadpool_limits(1):
-            outlook = Outlook(self.study.model, values, names, self._visits(programme))
-            error = trend_error(values, names, outlook.covariance())
-            critical = outlook.critical_values(trend_gradient(values, names), error)
-        if not (np.isfinite(error) and np.isfinite(critical).all()):
-            return np.inf, np.array([Z]), np.inf
+            outlook = Outlook(study.model, values, names, self._visits(programme))
+            work = outlook.work
+            posterior = posterior_of(outlook.state.prior, work.weights)
+            information = work.slopes.T @ posterior.precision_times(work.slopes) + work.further
+            if not np.isfinite(error := trend_error(values, names, covariance_from(information))):
+                return np.inf, critical, np.inf
+            if "sigma_year" in study.estimate:
+                sd = values["sigma_year"]
+                if not len(years := YearContrasts.of(outlook.units, posterior, work, names, sd)):
+                    return np.inf, critical, np.inf
+                critical = years.reaches(trend_gradient(values, names), error, sd) / error
         squares = critical**2
         freedom = 2 * squares.mean() ** 2 / squares.var() if squares.var() else np.inf
         freedom = max(freedom, len(self.times) - 3, 1)
@@ -204,21 +212,13 @@ class TrendMonitoring(Monitoring):
         self, programme: Programme, decline: float, count: int | None, seed: int, run: Run
     ) -> Confirmation:
         count = count or self.replicates
-        truths = self.truth(0), self.truth(decline)
-        factor = self._test(programme, truths[1])[2]
-        simulate = partial(
-            _found,
-            self.study.model,
-            self.study.parameters,
-            truths,
-            self._visits(programme),
-            factor,
-            seed,
-        )
-        jobs = [(falls, number) for falls in (True, False) for number in range(count)]
+        truth = self.truth(decline)
+        inference = Laplace(self.study.model, centred(self.study.parameters, truth))
+        factor = self._test(programme, truth)[2]
+        simulate = partial(_rejected, inference, truth, self._visits(programme), factor, seed)
         where = {"workers": run.workers, "scheduler": run.scheduler, "processes": count > 20}
-        found = np.reshape(list(run_each(simulate, jobs, label="replicates", **where)), (2, -1))
-        return Confirmation(count, *found.mean(axis=1).tolist())
+        rejected = list(run_each(simulate, range(count), label="replicates", **where))
+        return Confirmation(count, *np.mean(rejected, axis=0).tolist())
 
     @property
     def effects(self) -> dict[str, float]:
@@ -237,24 +237,21 @@ class TrendMonitoring(Monitoring):
         ]
 
 
-def _found(
-    model: Gompertz,
-    parameters: Parameters,
-    truths: tuple[Values, Values],
-    visits: Visits,
-    factor: float,
-    seed: int,
-    job: tuple[bool, int],
-) -> bool:
-    """Whether one simulated programme finds a trend. A fit that fails finds none."""
-    truth = truths[job[0]]
-    observed = model.simulate(truth, visits, np.random.default_rng([seed, *job]))
+def _rejected(
+    inference: Laplace, truth: Values, visits: Visits, factor: float, seed: int, number: int
+) -> tuple[bool, bool]:
+    """Whether one simulated programme rejects a trend of 0, and the true one.
+
+    The second is a false alarm, and saves as many fits again. A fit that fails rejects neither.
+    """
+    observed = inference.simulate(truth, visits, np.random.default_rng([seed, number]))
     try:
-        fit = Laplace(model, centred(parameters, truth)).fit(visits, observed, thorough=False)
+        fit = inference.fit(visits, observed, thorough=False)
     except (InputError, np.linalg.LinAlgError):
-        return False
-    reach = factor * fit.critical_value * fit.trend.standard_error
-    return bool(fit.converged and abs(fit.trend.value) > reach)
+        return False, False
+    value, error = fit.trend
+    reach = factor * fit.critical_value * error if fit.converged else np.inf
+    return abs(value) > reach, abs(value - trend_of(truth)) > reach
 
 
 def trend_monitoring(study: BaseTrendStudy, table: PowerTable) -> TrendMonitoring:
