@@ -31,7 +31,7 @@ def coordinates_first(survey: Survey) -> TextTable:
     first = ("site", "stop", "latitude", "longitude")
 
     def rank(column: int) -> int:
-        word = header[column].split()[-1]
+        word = header[column].partition(" (")[0].rpartition(" ")[2]
         return min(first.index(word), 2) if word in first else 4 - (word in ("x", "y"))
 
     order = sorted(range(len(header)), key=rank)

@@ -252,7 +252,8 @@ def residual_figure(fit: Fit, visits: Visits, landscape: Landscape | None) -> Fi
 def map_figure(fitted: FittedMap, landscape: Landscape) -> Figure:
     """A map beside its standard errors."""
     errors = fitted.standard_errors
-    figure, axes = new_figure(1, 1 if errors is None else 2, size=(8.4, 3.8), squeeze=False)
+    columns = 1 if errors is None else 2
+    figure, axes = new_figure(1, columns, size=(4.2 * columns, 3.8), squeeze=False)
     look: dict = {"colours": DARKER_IS_MORE}
     if fitted.signed:
         reach = float(np.nanmax(abs(fitted.values), initial=0)) or 1.0

@@ -26,7 +26,7 @@ PLAIN_GROUND = "#ecece6"
 
 _COUNTABLE = {
     *("second", "minute", "hour", "day", "week", "month", "season", "year", "generation"),
-    *("metre", "meter", "mile", "map unit", "cost unit"),
+    *("metre", "meter", "mile", "map unit", "cost unit", "time unit"),
 }
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 

@@ -14,6 +14,7 @@ from ...models.space.landscape import Landscape
 from ...models.space.sites import Sites
 from ...solvers.grid import Floats, Indices
 from ...solvers.runtime.errors import InputError, listed
+from .protocol import Protocol
 from .style import number, with_unit
 
 if TYPE_CHECKING:
@@ -144,6 +145,7 @@ class Survey(Sampled, Setting):
     calendar: Calendar | None = None
     own_sites: bool = False
     sheet_columns: Sequence[str] = ()
+    protocol: Protocol = field(default_factory=Protocol)
     tours: Sequence[Walk] = ()
     base_camp: Sequence[float] | None = None
     travel_unit: str = ""

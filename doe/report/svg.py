@@ -104,7 +104,10 @@ def labels(mark: Labels, points: Floats, size: tuple[float, float]) -> Markup:
         low = np.maximum(boxes[:, None, :2], taken[:, :2])
         high = np.minimum(boxes[:, None, 2:], taken[:, 2:])
         covered = (high - low).clip(0).prod(axis=2).sum(axis=1)
-        off = ((boxes[:, :2] < 0) | (boxes[:, 2:] > size)).any(axis=1)
+        # On a phone the letters grow against the map, away from their point.
+        growth = (max(size[0] / PHONE, 1) - 1) * width
+        grown = boxes + np.where(boxes[:, :1] < x, (-growth, 0, 0, 0), (0, 0, growth, 0))
+        off = ((grown[:, :2] < 0) | (grown[:, 2:] > size)).any(axis=1)
         left, _, right, bottom = box = boxes[np.lexsort((covered, off))[0]]
         taken = np.vstack([taken, box])
         end = (right, bottom - 2, "end") if left < x else (left, bottom - 2, None)
@@ -156,6 +159,7 @@ SMALL_CHART = 420
 PHONE = 358  # The width of a page's text on a phone.
 UNSEEN_BEND = 0.4
 DIGIT_WIDTH = 6.5
+LONGEST_TICK = 6  # Of a colour bar's longer ticks, every other one is left out.
 MOST_DIGITS = 15  # Those that a float holds.
 FEW_VERTICES = 8  # A line with no more is not worth simplifying.
 
@@ -294,7 +298,9 @@ def at_both_widths(drawing: Drawing) -> Markup:
 
 def _colour_bar(scale: Scale) -> Markup:
     bar = tag("span", class_="bar", style=f"--colours: {','.join(scale.colours)}")
-    ticks = tag("span", *(tag("span", tick) for tick in scale.ticks), class_="ticks")
+    step = 1 if max(map(len, scale.ticks)) <= LONGEST_TICK else 2
+    shown = ["" if i % step else tick for i, tick in enumerate(scale.ticks)]
+    ticks = tag("span", *(tag("span", tick) for tick in shown), class_="ticks")
     return tag("li", scale.label, bar, ticks, class_="ramp")
 
 

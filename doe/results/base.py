@@ -95,6 +95,10 @@ class Part:
         """Columns for a plan's sites.csv and map files: for each, the value by the site's id."""
         return {}
 
+    def field_sheet_columns(self) -> Mapping[str, Mapping[str, object]]:
+        """Columns for a plan's field_sheet.csv: for each, the value by the site's id."""
+        return {}
+
     def data_files(self) -> Mapping[str, Writer]:
         """Files for the folder: for each name, a function that writes it to a given path."""
         return {}

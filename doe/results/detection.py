@@ -99,7 +99,7 @@ class Detection(Part):
 
     def _delay(self, outcome: Outcome) -> str:
         delay = outcome.delay
-        return with_unit(delay.value, time_unit(self.plan)) if delay else "–"
+        return with_unit(delay.value, time_unit(self.plan) or "time unit") if delay else "–"
 
     def verdict(self) -> Verdict:
         """Whether the chance of a catch is what the study asks for, or else a fair one."""
@@ -144,7 +144,7 @@ class Detection(Part):
         if not (share := design.efficiency):
             return ""
         if self.plan.criterion == "detection-time" and own.delay:
-            delay = with_unit(own.delay.value / share, time_unit(self.plan))
+            delay = with_unit(own.delay.value / share, time_unit(self.plan) or "time unit")
             return f"An arrival is found after {delay}, on average."
         if self.plan.criterion == "detection-area" and own.area:
             area = area_text(self.plan, own.area.value / share)

@@ -21,12 +21,12 @@ from ..report.frames import frame_of, shapes_frame
 from ..report.front import FrontExplorer, coordinates_first
 from ..report.maps import MOST_MARKS, information_map, site_map, zoomable_map
 from ..report.page import Grade, Report, TextTable, Verdict, notebook_html, prose
-from ..report.sheets import field_sheet, printable_sheet, when_to_go, where_to_go
+from ..report.printed_sheet import printable_sheet
+from ..report.sheets import field_sheet, when_to_go, where_to_go
 from ..report.style import (
     counted,
     data_address,
     number,
-    percent,
     printable,
     tag,
     taken_as_known,
@@ -101,6 +101,8 @@ class Plan(Survey, Result):
         Further sentences for the summary, and further fields for result.json.
     species
         If there are several, their names. Each has its own rows in the field sheet.
+    protocol
+        What the crew is to release, test and write down.
     sheet_columns
         Further blank columns for the field sheet.
     calendar, length_unit, time_unit, travel_unit
@@ -130,7 +132,7 @@ class Plan(Survey, Result):
     draws: int = 0
     parameters: Mapping[str, float]
     known: Mapping[str, float] = field(default_factory=dict)
-    interest: Sequence[str] = ()
+    interest: Sequence[str] | None = None
     species: Sequence[str] = ()
     covariance: Floats | None = None
     averaged: bool = False
@@ -206,8 +208,7 @@ class Plan(Survey, Result):
             errors=self.standard_errors,
             simulated=list(self.small_sample_errors),
             averaged=self.averaged,
-            interest=[name for name in self.parameters if name in self.interest]
-            or list(self.parameters),
+            interest=[k for k in self.parameters if self.interest is None or k in self.interest],
             names={name: self.label_of(name) for name in self.parameters},
             units=self.units,
         )
@@ -323,7 +324,9 @@ class Plan(Survey, Result):
                 if columns[name]
             },
             **{name: partial(write_text, text=text) for name, text in texts.items()},
-            "field_sheet.html": printable_sheet(self._heading(), columns[FIELD_SHEET]).write,
+            "field_sheet.html": printable_sheet(
+                self.title or "Survey", self, columns[FIELD_SHEET], self.replacements
+            ).write,
             "sites.gpkg": partial(write_geopackage, layers=layers, crs=earth_crs(self)),
         }
 
@@ -359,7 +362,8 @@ class Plan(Survey, Result):
         return frame_of(self._sheet()).astype({"notes": object})
 
     def _sheet(self) -> sheets.Columns:
-        return sheets.with_species(field_sheet(self), self.species)
+        further = {k: v for part in self.parts for k, v in part.field_sheet_columns().items()}
+        return sheets.with_species(field_sheet(self, further=further), self.species)
 
     def _opening(self) -> list[str]:
         return self.headlines()
@@ -569,21 +573,10 @@ def _add_information(report: Report, plan: Plan) -> None:
 
 
 def _add_replacements(report: Report, plan: Plan) -> None:
-    options = {name: plan.replacements.get(name, ())[:3] for name in plan.sites.ids}
-    most = max(map(len, options.values()))
-    if not most:
-        return
-    rows = [
-        [name, *(f"{o.site} ({percent(o.efficiency)})" for o in ranked)]
-        + ["–"] * (most - len(ranked))
-        for name, ranked in options.items()
-    ]
-    report.heading("If a site cannot be reached")
-    report.table(
-        ["site", *["first choice", "second choice", "third choice"][:most]],
-        rows,
-        "The candidate to use instead, and the efficiency that is left if only that site changes.",
-    )
+    header, rows = sheets.spare_table(plan, plan.replacements)
+    if rows:
+        caption = "The candidate to use instead, and the efficiency left if only that site changes."
+        report.heading("If a site cannot be reached").table(header, rows, caption)
 
 
 def _facts_of(plan: Plan) -> list[str]:

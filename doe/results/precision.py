@@ -85,11 +85,15 @@ class Precision(Part):
 
     def verdict(self) -> Verdict | None:
         """That of the least precise parameter of interest."""
-        if not self.interest:
-            return None
         errors = self.errors
+        if not errors:
+            return None
+        if not self.interest and all(map(math.isfinite, errors.values())):
+            finding = "The model can be fitted, but the study names nothing to judge it by."
+            advice = 'For the total, give `criterion = "c"` and `target = "abundance"` in [design].'
+            return Verdict(Grade.FAIR, finding, advice)
         for is_lost in math.isnan, math.isinf:
-            if lost := [name for name in self.interest if is_lost(errors[name])]:
+            if lost := [name for name in self.interest or errors if is_lost(errors[name])]:
                 return precision_verdict(self._named(lost), 0, errors[lost[0]])
         shares = {name: _share(self._values[name], errors[name]) for name in self.interest}
         worst = max(shares, key=lambda name: shares[name])
@@ -139,7 +143,7 @@ class Precision(Part):
         if values and self.comparison.designs[0].covariance is None:
             yield "No standard errors can be given for this design."
             return
-        known = [name for name, error in errors.items() if math.isfinite(error)]
+        known = [name for name in self.interest if math.isfinite(errors[name])]
         if margins := self._margins(errors, known, 2 * _MOST_LEADING):
             given = "and its values are right,"
             given = "is right, then over the likely values" if self.averaged else given

@@ -39,7 +39,9 @@ _MOST_DRAWS = 1024
 _MOST_SCENARIOS = 2e7
 
 
-def delimit_study(study: BaseStudy, observations: Data, run: Run, sites: int | None) -> Plan:
+def delimit_study(
+    study: BaseStudy, observations: Data, run: Run, sites: int | None, tour: int | None = None
+) -> Plan:
     """The source and extent that the `observations` point to, and a plan for the next traps."""
     clock = Stopwatch()
     study = opened(study, "delimit")
@@ -76,10 +78,15 @@ def delimit_study(study: BaseStudy, observations: Data, run: Run, sites: int | N
         choice = boundary_choice(invasion, posterior.thinned(_MEMBERS, rng), prepared, run)
         clock.lap("sensitivities")
         searched, best = choice.search()
+        if tour is not None:
+            searched, best = searched.on_front(best, tour)
         clock.lap("search")
         with document.at("design"):
             plan = searched.with_rivals(searched.plan_of_best(best), best.indices, best)
-    plan = recorded(replace(plan, criterion="boundary"), prepared, caveats, clock)
+    call = f'study.delimit(observations, sites={sites}, tour={{tour}}).write("tour-{{tour}}")'
+    plan = recorded(
+        replace(plan, criterion="boundary", tour_command=call), prepared, caveats, clock
+    )
     grid = invasion.model.population.landscape.grid
     weight, infested, _ = choice.ensemble
     extent = Extent(

@@ -32,15 +32,22 @@ class Stopwatch:
         self.last = now
 
 
-def recorded(
-    result: SomeResult, study: BaseStudy, caveats: Sequence[str], clock: Stopwatch
-) -> SomeResult:
-    """The `result` with the study's title and files, every warning, and the time that it took."""
+def labelled(result: SomeResult, study: BaseStudy) -> SomeResult:
+    """The `result` with the labels and units of the study's parameters."""
     described = {k: p for k, p in study.parameters.items() if isinstance(p, Parameter)}
     return replace(
         result,
         labels={name: each.label for name, each in described.items() if each.label},
         units={name: each.unit for name, each in described.items() if each.unit},
+    )
+
+
+def recorded(
+    result: SomeResult, study: BaseStudy, caveats: Sequence[str], clock: Stopwatch
+) -> SomeResult:
+    """The `result` with the study's title and files, every warning, and the time that it took."""
+    return replace(
+        labelled(result, study),
         title=study.document.label("title"),
         warnings=list(dict.fromkeys([*study.warnings, *caveats])),
         inputs=dict(study.document.inputs),

@@ -38,7 +38,7 @@ def test_the_pages_command_plans_that_very_tour(kind, studies, tmp_path, monkeyp
     outcome = run(commands[0].removeprefix("fieldplan "))
     assert outcome.exit_code == 0, outcome.output
     taken = json.loads(Path("plan/tour-1/result.json").read_bytes())
-    assert sorted(taken["sites"]) == sorted(front[0]["sites"])
+    assert sorted(taken["tour"]["order"]) == sorted(front[0]["sites"])
     assert taken["tour"]["length"] == pytest.approx(front[0]["tour_length"])
     assert taken["tour"]["length"] < plan["tour"]["length"] and not taken["proven_optimal"]
     assert Path("plan/tour-1/field_sheet.csv").is_file()

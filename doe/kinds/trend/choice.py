@@ -375,7 +375,7 @@ class TrendPromise(Part):
         advice = "More years help most, then more plots."
         if self.decline is None:
             grades = [Grade.GOOD] * (least <= _WORTH_FINDING) + [Grade.FAIR] * (least <= _OBVIOUS)
-            finding = f"The survey should find a decline of {percent(least)} a year, or more."
+            finding = f"The least decline that this survey should find is {percent(least)} a year."
             return Verdict([*grades, Grade.POOR][0], finding, advice)
         power = self.facts["power"]
         grade = Grade.GOOD if power >= _POWER else Grade.FAIR if power >= 0.5 else Grade.POOR
