@@ -5,11 +5,15 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
+
 from ...models.fitting.totals import Quantity
 from ...models.io.writing import write_table
 from ..report.folder import Writer
 from ..report.page import Report, TextTable
+from ..report.sheets import lonlat
 from ..report.style import counted, number
+from ..report.survey import Setting
 from .abundance import as_fields, as_texts
 from .base import Part, Topic
 
@@ -50,6 +54,8 @@ class ProbabilitySample(Part):
         The rule for the chances, as the study gives it.
     fixed
         The sites that the study itself fixes, which were sure to be visited.
+    setting
+        The map, which places the spares on Earth.
     """
 
     topic = Topic.ACTION
@@ -60,6 +66,7 @@ class ProbabilitySample(Part):
     chances: tuple[float, float]
     inclusion: str
     fixed: Sequence[Lot]
+    setting: Setting
 
     def headlines(self) -> list[str]:
         """What a crew must know."""
@@ -111,7 +118,10 @@ class ProbabilitySample(Part):
             return {}
         ids, x, y, chances, strata, sizes = zip(*self.spares, strict=True)
         order = [strata[: k + 1].count(stratum) for k, stratum in enumerate(strata)]
-        columns = {"order": order, "id": ids, "x": x, "y": y, CHANCE: chances}
+        columns = {"order": order, "id": ids, "x": x, "y": y}
+        if (degrees := lonlat(self.setting, np.column_stack([x, y]))) is not None:
+            columns["lon"], columns["lat"] = degrees.T.tolist()
+        columns[CHANCE] = chances
         columns |= {STRATUM: strata, SIZE: sizes} if any(strata) else {SIZE: sizes}
         return {"spares.csv": partial(write_table, columns=columns)}
 

@@ -119,7 +119,10 @@ def with_design_based(study: BaseStudy, result: FitResult, seen: Observations) -
     """The `result` with the estimates that its probability sample gives, if it has one."""
     chances = chances_in(seen)
     if np.isnan(chances).all():
-        return result
+        if not study.settings.probability_share:
+            return result
+        remark = f"Totals that need no model need the column `{CHANCE}` of the plan's field sheet."
+        return result.with_parts(DesignBased(rounds=(), remarks=[remark]))
     remarks = []
     if shares_of(chances) is not None:
         remarks.append(
@@ -373,6 +376,8 @@ class _Estimator:
             (density.clip(*ends), held_out.clip(*ends)),
             (np.ones(len(density)), np.ones(len(own))),
         ]
+        if is_signed:  # no predictor's slope is negative, so the level needs both signs
+            columns.append((-columns[1][0], -columns[1][1]))
         sample = self._sample(rows)
         if (pilot := self._pilot(sample, columns[0], time)) is not None:
             columns.insert(0, pilot)

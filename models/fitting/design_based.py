@@ -20,8 +20,10 @@ _NEIGHBOURS = 3
 # Each predictor needs so many sites, or its coefficient would add more noise than it takes away.
 _SITES_EACH = 4
 _MOST_LEVERAGE = 0.75
-# So much skewness adds one more of the largest error to an interval's upper end.
-_SKEWNESS_EACH = 2.5
+# The log scale allows for the first skewness. Each step of the second beyond it adds one more of
+# the largest error to an interval's upper end. Both come from resampled counts and trawl catches.
+_USUAL_SKEWNESS = 0.7
+_SKEWNESS_EACH = 1.7
 _LARGEST_EXPONENT = 50.0
 # A site with this chance was sure to be drawn.
 SURE = 1 - 1e-9
@@ -67,7 +69,7 @@ class Sample:
         """How many candidates each site stands for, if those not `seen` were lost by chance."""
         found = np.bincount(self.strata, (seen & self.by_lot) / self.sizes.clip(1))[self.strata]
         weights = 1 / (self.chances * np.where(found > 0, found, 1))
-        return seen * np.where(self.by_lot, weights.clip(1), 1)
+        return np.where(seen & self.by_lot, weights.clip(1), 1.0 * seen)
 
     def total(self, values: Floats, predictors: Floats, held_out: Floats) -> Total:
         """The frame's total, from the sites' `values` (NaN if not seen) and what foretells them.
@@ -139,10 +141,12 @@ class Sample:
         own, freedom = self.spread(total.errors)
         error = float(np.sqrt(own**2 + further))
         reach = float(student(freedom * (error / own) ** 4 if own > 0 else np.inf))
+        if positive and value <= 0 and self.by_lot.any():  # zeros alone show no variance
+            return Quantity(0.0, np.nan, (0.0, np.inf))
         if not (positive and value > 0):
             return Quantity(value, error, (value - reach * error, value + reach * error))
         largest = np.nanmax(total.errors, initial=0)
-        count = max(total.skewness, 0) / _SKEWNESS_EACH
+        count = max(total.skewness - _USUAL_SKEWNESS, 0) / _SKEWNESS_EACH
         raised = value + count * largest
         up = reach * np.sqrt(error**2 + count * largest**2) / raised
         factors = np.exp(np.minimum([-reach * error / value, up], _LARGEST_EXPONENT))
@@ -156,9 +160,13 @@ class Sample:
         each = np.array([later.errors / later.value, -earlier.errors / earlier.value])
         errors = np.where(np.isnan(each).all(axis=0), np.nan, np.nansum(each, axis=0))
         ratio = later.value / earlier.value
-        found = self.interval(Total(ratio, ratio * errors), ratio**2 * further, positive=True)
-        low, high = found.interval
-        return Quantity(ratio - 1, found.standard_error, (low - 1, high - 1))
+        # Large values that are missed at either time hide a change in that time's direction.
+        rise, fall = (
+            self.interval(Total(1.0, sign * errors, total.skewness), further, positive=True)
+            for sign, total in ((1, later), (-1, earlier))
+        )
+        ends = ratio / fall.interval[1] - 1, ratio * rise.interval[1] - 1
+        return Quantity(ratio - 1, ratio * rise.standard_error, ends)
 
 
 def in_radii(points: Floats) -> Floats:

@@ -38,7 +38,8 @@ def weighted_fit(plain: Fit, likelihood: Likelihood) -> Fit:
     Its covariance grows by what the weights add to the sandwich among sites. The log-likelihood
     and the tests of the residuals stay those of the plain fit, since only they have a known law.
     """
-    assert likelihood.shares is not None, "the likelihood is a weighted one"
+    shares = likelihood.shares
+    assert shares is not None, "the likelihood is a weighted one"
     parameters = dict(likelihood.parameters)
     for name, value in plain.estimates.items():  # the search starts from the plain estimates
         parameters[name] = Parameter(value, -np.inf, np.inf)
@@ -54,7 +55,7 @@ def weighted_fit(plain: Fit, likelihood: Likelihood) -> Fit:
     back = known @ root @ axes
     added = (back * sizes.clip(0)) @ back.T
     inverse = Spectrum.of(at.information).root
-    squared = replace(likelihood, shares=likelihood.shares**2).at(found.values).information
+    squared = replace(likelihood, shares=shares**2).at(found.values).information
     if_true = inverse @ (inverse.T @ squared @ inverse) @ inverse.T
     return replace(
         plain,

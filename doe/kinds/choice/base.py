@@ -36,6 +36,7 @@ from ...search.samples import (
     regular_design,
     stratified_designs,
 )
+from ..common.protocol import protocol_of
 from ..study import BaseStudy, Run
 from .constraints import base_camp_of, travel_unit_of
 
@@ -215,6 +216,7 @@ class Choice(ABC):
             length_unit=document.label("landscape.unit"),
             time_unit=document.label("time.unit"),
             travel_unit=travel_unit_of(study),
+            protocol=protocol_of(study, self.visits(design)),
             statements=study.statements,
             extra=study.extra,
             seed=study.settings.seed,

@@ -12,6 +12,7 @@ from ....solvers.grid import Floats, Indices
 from ....solvers.rank import Spectrum
 from ....solvers.runtime.errors import InfeasibleError, InputError
 from ...criteria.misfit import Exposure, level_scores, link_slopes, membership
+from ...report.survey import Setting
 from ...results.sample import STRATUM, Lot, ProbabilitySample
 from ...search.constraints import Constraints
 from ...search.rules import Rules, feasible_rules
@@ -103,7 +104,9 @@ def _draw(
     candidates = study.candidates
     rng = np.random.default_rng([study.settings.seed, _STREAM])
     strata, labels = rules.strata, [None if each is None else str(each) for each in rules.labels]
-    sizes = allocation(rules, np.bincount(frame, guide.weights, len(candidates)), size)
+    weights = np.zeros(len(candidates))
+    weights[frame] = guide.weights
+    sizes = allocation(rules, weights, size)
     if sizes is None:
         strata, labels, sizes = 0 * strata, [None], np.array([size])
     chances = np.ones(len(candidates))
@@ -121,7 +124,14 @@ def _draw(
     def lots(sites: Sequence[int]) -> list[Lot]:
         ids, xy = candidates.ids, candidates.xy.tolist()
         return [
-            Lot(ids[k], *xy[k], float(chances[k]), labels[strata[k]], int(by_lot[strata[k]]))
+            Lot(
+                ids[k],
+                xy[k][0],
+                xy[k][1],
+                float(chances[k]),
+                labels[strata[k]],
+                int(by_lot[strata[k]]),
+            )
             for k in sites
         ]
 
@@ -129,6 +139,7 @@ def _draw(
         sites=lots(sorted(drawn)),
         spares=lots(spares),
         fixed=lots(np.unique(rules.fixed).tolist()),
+        setting=Setting(landscape=study.landscape),
         frame=len(frame),
         chances=(float(chances[frame].min()), float(chances[frame].max())),
         inclusion=str(study.settings.inclusion),
