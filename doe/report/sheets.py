@@ -3,26 +3,25 @@
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from itertools import groupby
 from typing import Any
 
 import numpy as np
 import shapely
-from markupsafe import Markup
 
 from ...models.cells import USUAL, key
 from ...models.fitting.result import Fit
 from ...models.io.crs import LONLAT, crs_text, length_unit, transform_xy
 from ...models.io.sheets.observations import Observations
+from ...models.model import Visits
 from ...models.observation.covariates import habitats_at
 from ...models.observation.samplers import FAR, NEAR
 from ...models.space.landscape import Landscape
 from ...models.space.sites import Sites
 from ...solvers.grid import Floats
 from ...solvers.runtime.errors import InputError, listed
-from .page import Report, TextTable, table
-from .style import counted, joined, tag
-from .survey import OWN, Setting, Spare, Survey, earth_crs, time_unit, travelled
+from .page import TextTable
+from .style import counted, joined, number, percent
+from .survey import OWN, Setting, Spare, Survey, Walk, earth_crs, map_unit, time_unit, travelled
 
 Columns = dict[str, list[Any]]
 ById = Mapping[str, Mapping[str, object]]
@@ -52,11 +51,11 @@ def crews(survey: Survey) -> list[int]:
     return [crew for crew, walk in enumerate(survey.tours, 1) for _ in walk.order]
 
 
-def directed_ends(survey: Survey) -> Floats:
+def directed_ends(sites: Sites, tours: Sequence[Walk]) -> Floats:
     """Where work on each site starts and ends, in the direction of travel."""
-    backwards = {name for walk in survey.tours for name in walk.backwards}
-    turned = np.array([name in backwards for name in survey.sites.ids])
-    return np.where(turned[:, None, None], survey.sites.ends[:, ::-1], survey.sites.ends)
+    backwards = {name for walk in tours for name in walk.backwards}
+    turned = np.array([name in backwards for name in sites.ids])
+    return np.where(turned[:, None, None], sites.ends[:, ::-1], sites.ends)
 
 
 def site_columns(survey: Survey, further: ById, *, with_shapes: bool = True) -> Columns:
@@ -72,7 +71,7 @@ def site_columns(survey: Survey, further: ById, *, with_shapes: bool = True) -> 
     if any(sites.samplers):
         columns["sampler"] = sites.samplers.tolist()
     if sites.is_transect.any():
-        ends = directed_ends(survey).reshape(-1, 4)
+        ends = directed_ends(sites, survey.tours).reshape(-1, 4)
         names = ("x0", "y0", "x1", "y1", "width")
         for name, column in zip(names, [*ends.T, sites.widths], strict=True):
             columns[name] = np.where(sites.is_transect, column, np.nan).tolist()
@@ -147,14 +146,15 @@ def residual_columns(seen: Observations, fit: Fit) -> dict[str, Iterable[object]
 _CELL_SHARE = 0.01
 _OWN_DIGITS = 3
 _METRE_IN_DEGREES = 5  # decimals
-_WHEN = ("date", "start_date", "end_date", "time", "start", "end")
-_NOT_PRINTED = ("wkt", "crew", *_WHEN)
 
 
-def field_sheet(survey: Survey, values: Floats | None = None) -> Columns:
+def field_sheet(
+    survey: Survey, values: Floats | None = None, further: ById | None = None
+) -> Columns:
     """One row for each observation to make, round by round and in visiting order.
 
-    It is blank, or filled in with the `values` of the survey's visits.
+    It is blank, or filled in with the `values` of the survey's visits. The `further` columns, each
+    by the site's id, come last and are not printed.
     """
     sites = survey.sites
     visits = survey.visits
@@ -162,12 +162,11 @@ def field_sheet(survey: Survey, values: Floats | None = None) -> Columns:
     rows = np.lexsort((place, visits.end, visits.start))
     place = place[rows]
     visits = visits.take(rows)
-    by_site = _place_columns(survey)
+    by_site = place_columns(survey)
     columns: Columns = {name: [cells[i] for i in place] for name, cells in by_site.items()}
-    seen: Counter[tuple[float, ...]] = Counter()
+    seen: Counter[tuple[object, ...]] = Counter()
     replicates = []
-    bands = np.nan_to_num(visits.covariates.get(NEAR, np.zeros(len(visits))))
-    for visit in zip(place, visits.start, visits.end, bands, strict=True):
+    for visit in _occasions(survey, visits):
         seen[visit] += 1
         replicates.append(seen[visit])
     if max(replicates) > 1:
@@ -181,11 +180,26 @@ def field_sheet(survey: Survey, values: Floats | None = None) -> Columns:
             columns["date" if instants else f"{name}_date"] = dates
     blank = [None] * len(visits)
     for name, column in visits.covariates.items():
-        # A planned wind must not pass for the one that blew, so only the bands are filled in.
-        columns[name] = blank if values is None and name not in (NEAR, FAR) else column.tolist()
+        # A planned wind must not pass for the one that blew, so only labels are filled in.
+        is_label = name in (NEAR, FAR, *survey.protocol.labels)
+        columns[name] = column.tolist() if is_label or values is not None else blank
+    if trials := survey.protocol.trials:
+        columns["trials"] = [trials.get(name) for name in sites.samplers[place].tolist()]
     filled = blank if values is None else values[rows].tolist()
     columns |= {"value": filled, **dict.fromkeys(survey.sheet_columns, blank)}
-    return {**columns, "effort": visits.effort.tolist(), "notes": blank}
+    columns |= {"effort": visits.effort.tolist(), "notes": blank}
+    for name, by_id in (further or {}).items():
+        if name in columns:
+            raise InputError(f"a part of the plan must not replace the column {name}")
+        columns[name] = [by_id.get(site) for site in columns["id"]]
+    return columns
+
+
+def _occasions(survey: Survey, visits: Visits) -> Iterator[tuple[object, ...]]:
+    """For each row, all that its replicates share: the site, the period, the band and labels."""
+    labels = [name for name in (NEAR, *survey.protocol.labels) if name in visits.covariates]
+    texts = (map(str, visits.covariates[name]) for name in labels)
+    return zip(visits.site.tolist(), visits.start, visits.end, *texts, strict=True)
 
 
 def with_species(columns: Columns, species: Sequence[str]) -> Columns:
@@ -200,7 +214,8 @@ def with_species(columns: Columns, species: Sequence[str]) -> Columns:
     return longer
 
 
-def _place_columns(survey: Survey) -> Columns:
+def place_columns(survey: Survey) -> Columns:
+    """What the field sheet says of each site."""
     landscape = survey.landscape
     sites = survey.sites
     xy = sites.xy
@@ -217,7 +232,7 @@ def _place_columns(survey: Survey) -> Columns:
     columns["x"], columns["y"] = xy.T.tolist()
     is_drawn = survey.own_sites and not sites.is_trap.all()
     if degrees is not None and not is_drawn:
-        columns["lon"], columns["lat"] = degrees.T.tolist()
+        columns["lat"], columns["lon"] = degrees.T[::-1].tolist()
     if is_drawn:
         columns["wkt"] = shapely.to_wkt(sites.shapes, rounding_precision=-1).tolist()
         if sites.is_transect.any():
@@ -232,39 +247,6 @@ def _place_columns(survey: Survey) -> Columns:
 
 def _decimals(step: float) -> int:
     return max(0, math.ceil(-math.log10(step) - 1e-9))
-
-
-def printable_sheet(title: str, columns: Columns) -> Report:
-    """The sheet with a page for each round and crew, and room to write."""
-    hint = "Write 0 if you saw nothing, and leave the value empty if the visit was missed."
-    report = Report(f"{title}: field sheet")
-    rows = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
-    shown = [name for name in columns if name not in _NOT_PRINTED]
-    if "lon" in shown:
-        shown = [name for name in shown if name not in ("x", "y")]
-    if set(columns["effort"]) == {1}:
-        shown.remove("effort")
-    for _, in_round in groupby(rows, lambda row: [row.get(name) for name in _WHEN]):
-        for crew, group in groupby(in_round, lambda row: row.get("crew")):
-            own = list(group)
-            cells = [[_printed(row[name]) for name in shown] for row in own]
-            heading = _round_of(own[0]) + (f", crew {crew}" if crew else "")
-            lines = Markup("Observer: {0} Date and hour: {0}").format(tag("span", class_="blank"))
-            parts = tag("h2", heading), tag("p", lines), table(shown, cells, hint)
-            report.add(tag("section", *parts, class_="round"))
-    return report
-
-
-def _round_of(row: dict[str, object]) -> str:
-    if dates := [str(row[name]) for name in _WHEN[:3] if name in row]:
-        return " to ".join(dates)
-    return "Time " + " to ".join(_printed(row[name]) for name in _WHEN if name in row)
-
-
-def _printed(cell: object) -> str:
-    if cell is None or cell != cell:
-        return ""
-    return f"{cell:.12g}" if isinstance(cell, float) else str(cell)
 
 
 Period = tuple[float, float]
@@ -306,7 +288,14 @@ def _differ(schedules: Sequence[list[Period]]) -> bool:
     return any(schedule != schedules[0] for schedule in schedules)
 
 
-def _times(survey: Survey, periods: Sequence[Period]) -> str:
+def moment_text(survey: Survey, time: float) -> str:
+    """A date, or else a time with its unit."""
+    return period_text(survey, [(time, time)])
+
+
+def period_text(survey: Survey, periods: Sequence[Period]) -> str:
+    """Dates, or else times after their unit."""
+
     def moment(time: float) -> str:
         return survey.calendar.text(time) if survey.calendar else f"{time:.8g}"
 
@@ -316,13 +305,49 @@ def _times(survey: Survey, periods: Sequence[Period]) -> str:
     return scale + ", ".join(times)
 
 
+def _duties(survey: Survey) -> Iterator[str]:
+    """The releases that the plan counts on, and the numbers to test."""
+    releases = survey.protocol.releases
+    if len(releases) == 1:
+        (only,) = releases
+        place = _coordinates(survey, np.array([[only.x, only.y]]), brief=True)
+        where = ", ".join(f"{name.split()[0]} {cells[0]}" for name, cells in place.items())
+        when = joined([moment_text(survey, time) for time in only.times], 4)
+        amount = f"{_amount(only.amount)} {only.state}".strip()
+        how = "a release" if len(only.times) == 1 else f"{len(only.times):,} releases"
+        yield f"The plan counts on {how} of {amount} at {where} ({when})."
+    elif releases:
+        count = sum(len(each.times) for each in releases)
+        yield f"The plan counts on {count:,} releases, which the printed field sheet lists."
+    for sampler, trials in survey.protocol.trials.items():
+        yield f"Test {trials:,} at each visit{f' to a “{sampler}” site' if sampler else ''}."
+
+
+def _amount(amount: float) -> str:
+    return f"{amount:,.0f}" if amount.is_integer() else number(amount, 4)
+
+
+def release_table(survey: Survey) -> TextTable:
+    """Each release, in order of time."""
+    dated = [(time, each) for each in survey.protocol.releases for time in each.times]
+    dated.sort(key=lambda pair: pair[0])
+    if not dated:
+        return [], []
+    columns = {"when": [moment_text(survey, time) for time, _ in dated]}
+    if any(each.state for _, each in dated):
+        columns["what"] = [each.state for _, each in dated]
+    columns |= _coordinates(survey, np.array([(each.x, each.y) for _, each in dated]), brief=True)
+    return _as_table(columns | {"number planned": [_amount(each.amount) for _, each in dated]})
+
+
 def when_to_go(survey: Survey) -> Iterator[str]:
+    yield from _duties(survey)
     visits = survey.visits
     schedules = _schedules(survey)
     total = f"{counted(len(visits), 'observation')} in all"
     rounds = schedules[0]
     if _differ(schedules):
-        span = _times(survey, [(visits.start.min(), visits.end.max())])
+        span = period_text(survey, [(visits.start.min(), visits.end.max())])
         yield f"The sites have different times, from {span}; the field sheet lists them, {total}."
         return
     if all(start == end for start, end in rounds):
@@ -330,20 +355,22 @@ def when_to_go(survey: Survey) -> Iterator[str]:
     else:
         how = f"over {counted(len(rounds), 'period')}"
     if not (repeats := _repeats(survey)):
-        yield f"Sample each {how} ({_times(survey, rounds)}): {total}."
+        yield f"Sample each {how} ({period_text(survey, rounds)}): {total}."
     elif len(rounds) == 1:
-        yield f"Make {repeats} to each ({_times(survey, rounds)}): {total}."
+        yield f"Make {repeats} to each ({period_text(survey, rounds)}): {total}."
     else:
-        yield f"Sample each {how} ({_times(survey, rounds)}), with {repeats} each time: {total}."
+        when = period_text(survey, rounds)
+        yield f"Sample each {how} ({when}), with {repeats} each time: {total}."
 
 
 def _repeats(survey: Survey) -> str:
     """How many repeat visits a site has at each time, if it has several."""
     visits = survey.visits
-    bands = visits.covariates.get(NEAR, np.zeros(len(visits)))
-    rows = Counter(zip(visits.site, visits.start, visits.end, np.nan_to_num(bands), strict=True))
+    rows = Counter(_occasions(survey, visits))
     samplers = dict(zip(survey.sites.ids, survey.replicates, strict=True))
-    repeats = [count // samplers[visits.sites.ids[int(site)]] for (site, *_), count in rows.items()]
+    repeats = [
+        count // samplers[visits.sites.ids[int(str(site))]] for (site, *_), count in rows.items()
+    ]
     if max(repeats) <= 1:
         return ""
     return f"{'up to ' if min(repeats) < max(repeats) else ''}{max(repeats)} repeat visits"
@@ -352,10 +379,6 @@ def _repeats(survey: Survey) -> str:
 def site_table(survey: Survey) -> TextTable:
     """The sites in visiting order, with coordinates fine enough to find them by."""
     sites = survey.sites
-    span = np.ptp(sites.xy, axis=0).max() or abs(sites.xy).max() or 1.0
-    if survey.landscape is not None:
-        span = min(span, 100 * survey.landscape.grid.dx)
-    digits = max(0, 3 - math.floor(math.log10(min(span, 1000))))
     columns = {"stop": [str(i + 1) for i in range(len(sites))], "site": list(sites.ids)}
     if crews(survey):
         columns["crew"] = list(map(str, crews(survey)))
@@ -365,15 +388,68 @@ def site_table(survey: Survey) -> TextTable:
     if (survey.replicates > 1).any():
         columns["replicates"] = list(map(str, survey.replicates))
     if _differ(schedules := _schedules(survey)):
-        columns["when"] = [_times(survey, periods) for periods in schedules]
-    ends = directed_ends(survey)
-    places = {"start ": ends[:, 0], "end ": ends[:, 1]} if sites.is_transect.any() else {}
-    for prefix, xy in (places or {"": sites.xy}).items():
-        degrees = lonlat(survey, xy)
-        if degrees is None or not places:
-            for name, column in zip("xy", xy.T, strict=True):
-                columns[prefix + name] = [f"{value:.{digits}f}" for value in column]
-        if degrees is not None:
-            for name, column in zip(("latitude", "longitude"), degrees.T[::-1], strict=True):
-                columns[prefix + name] = [f"{value:.5f}" for value in column]
+        columns["when"] = [period_text(survey, periods) for periods in schedules]
+    return _as_table(columns | site_coordinates(survey, sites, survey.tours))
+
+
+def spare_table(survey: Survey, spares: Mapping[str, Sequence[Spare]], most: int = 2) -> TextTable:
+    """The best few candidates to take in place of each site, with their coordinates."""
+    pairs = [(name, spare) for name in survey.sites.ids for spare in spares.get(name, ())[:most]]
+    columns = {"in place of": [name for name, _ in pairs], "spare": [s.site for _, s in pairs]}
+    if pairs and survey.candidates is not None:
+        ids = list(dict.fromkeys(columns["spare"]))
+        sites = survey.candidates.take(survey.candidates.index(ids))
+        rows = sites.index(columns["spare"])
+        for name, cells in site_coordinates(survey, sites, (), brief=True).items():
+            columns[name] = [cells[row] for row in rows]
+    return _as_table(columns | {"efficiency": [percent(spare.efficiency) for _, spare in pairs]})
+
+
+def _as_table(columns: Mapping[str, Sequence[str]]) -> TextTable:
     return list(columns), [list(row) for row in zip(*columns.values(), strict=True)]
+
+
+def site_coordinates(
+    survey: Survey, sites: Sites, tours: Sequence[Walk], *, brief: bool = False
+) -> dict[str, list[str]]:
+    """Each site's place, or a transect's ends, bearing, length and width, under their headings.
+
+    If `brief`, there is no x or y where there is a latitude.
+    """
+    is_transect = sites.is_transect
+    if not is_transect.any():
+        return _coordinates(survey, sites.xy, brief)
+    ends = np.where(is_transect[:, None, None], directed_ends(sites, tours), sites.xy[:, None])
+    east, north = (ends[:, 1] - ends[:, 0]).T
+    bearings = np.degrees(np.arctan2(east, north)).round() % 360
+    is_straight = np.isclose(np.hypot(east, north), sites.lengths, rtol=1e-3)
+    columns = {f"end {k}": v for k, v in _coordinates(survey, ends[:, 1], True).items()}
+    columns["bearing"] = [
+        f"{b:.0f}°" if s else "bends" for b, s in zip(bearings, is_straight, strict=True)
+    ]
+    columns[_headed(survey, "length")] = [number(each, 4) for each in sites.lengths.tolist()]
+    columns[_headed(survey, "width")] = [number(each, 4) for each in sites.widths.tolist()]
+    starts = {f"start {k}": v for k, v in _coordinates(survey, ends[:, 0], True).items()}
+    return starts | {k: np.where(is_transect, v, "").tolist() for k, v in columns.items()}
+
+
+def _headed(survey: Survey, name: str) -> str:
+    return f"{name} ({unit})" if (unit := map_unit(survey)) else name
+
+
+def _coordinates(survey: Survey, xy: Floats, brief: bool) -> dict[str, list[str]]:
+    """Points as x and y, then as latitude and longitude, which is the order that a GPS takes."""
+    span = np.ptp(survey.sites.xy, axis=0).max() or abs(survey.sites.xy).max() or 1.0
+    if survey.landscape is not None:
+        span = min(span, 100 * survey.landscape.grid.dx)
+    digits = max(0, 3 - math.floor(math.log10(min(span, 1000))))
+    degrees = lonlat(survey, xy)
+    columns = {}
+    if degrees is None or not brief:
+        for name, column in zip("xy", xy.T, strict=True):
+            columns[_headed(survey, name)] = [f"{value:z.{digits}f}" for value in column]
+    if degrees is not None:
+        places = 5 + (survey.landscape is not None and map_unit(survey) == "m" and span < 300)
+        for name, column in zip(("latitude", "longitude"), degrees.T[::-1], strict=True):
+            columns[name] = [f"{value:.{places}f}" for value in column]
+    return columns

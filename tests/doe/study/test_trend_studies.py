@@ -308,7 +308,7 @@ def test_a_long_table_is_fitted_with_a_covariate_of_its_own(study, tmp_path, luc
         (("[2020, 2021, 2022, 2023]", "[]"), "a design needs `years`"),
         (("[2020, 2021, 2022, 2023]", "[2020]"), "cannot estimate a trend"),
         (("[2020, 2021, 2022, 2023]", "[2022]"), "trend"),
-        (('"poisson"', '"gaussian"'), "needs `sd`"),
+        (('"poisson"', '"gaussian"'), "precision depends on sd"),
         (('"poisson"', '"poisson"\nseason = "double-sigmoid"'), "need `days`"),
         (("margin = 0", 'covariates = "slope"'), "unknown name 'slope'"),
     ],
