@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from ...models.identification.surveys import Scheduling
     from ...models.io.sheets.observations import Observations
     from ..report.survey import Survey
+    from ..results.abundance import Abundance
     from ..results.fit import FitResult
     from ..results.plan import Plan
     from ..results.simulation import Simulation
@@ -184,6 +185,14 @@ class Kind:
     def revise(self, study: BaseStudy, fit: "Fit", visits: Visits) -> BaseStudy | None:
         """A study to fit instead, if the estimates show that this one is solved too roughly."""
         return None
+
+    def abundance(
+        self, study: BaseStudy, fit: "Fit", seen: "Observations", forecasts: Sequence[float]
+    ) -> "Abundance | str | None":
+        """A fit's totals at the observed and forecast times, or a sentence on why it has none."""
+        from .common.abundance import abundance_of
+
+        return abundance_of(study, fit, seen.visits, forecasts)
 
     def finish_fit(self, study: BaseStudy, result: "FitResult") -> "FitResult":
         """The `result` with what the kind has to add, such as its maps."""

@@ -33,6 +33,7 @@ from ....solvers.runtime.errors import InputError
 from ...report.maps import FittedMap
 from ...report.style import number
 from ...report.survey import Survey
+from ...results.abundance import Abundance
 from ...results.fit import FitResult
 from ...results.fit_file import read_fit
 from ...results.plan_file import read_result
@@ -67,6 +68,7 @@ from .study import (
     planned_trend,
     with_earlier,
 )
+from .totals import trend_abundance
 
 # The largest log change that is put into words; a float overflows not far beyond it.
 _LARGEST_LOG = 50
@@ -100,6 +102,7 @@ def with_findings(study: BaseTrendStudy, result: FitResult) -> FitResult:
             "The tables under `earlier` in [design] are not part of these estimates; to pool "
             "the years, list them under `earlier` in [fit] too."
         )
+    statements += result.statements
     return replace(result, maps=_maps(study, fit), statements=statements, extra=derived)
 
 
@@ -285,6 +288,11 @@ class TrendKind(Kind):
         with study.document.at("parameters"):
             trend.model.check(study.values, seen.visits.sites.attributes)
         return seen
+
+    def abundance(
+        self, study: BaseStudy, fit: Fit, seen: Observations, forecasts: Sequence[float]
+    ) -> Abundance | str | None:
+        return trend_abundance(cast(BaseTrendStudy, study), fit, seen)
 
     def finish_fit(self, study: BaseStudy, result: FitResult) -> FitResult:
         return with_findings(cast(BaseTrendStudy, study), result)
