@@ -19,7 +19,7 @@ from ..kinds.introduction.invasion import with_likeliest_arrival
 from ..kinds.study import BaseStudy
 from ..report.maps import FittedMap
 from ..results.preview import PreviewResult
-from .running import opened
+from .running import labelled, opened
 from .species import by_species
 
 _MAPS = 4  # for each state
@@ -57,7 +57,7 @@ def preview_study(study: BaseStudy) -> PreviewResult:
             with _or_warning("there are no standard errors"):
                 parts |= _errors(study)
     document = study.document
-    return PreviewResult(
+    result = PreviewResult(
         landscape=study.landscape,
         candidates=study.candidates,
         visits=study.visits,
@@ -70,6 +70,7 @@ def preview_study(study: BaseStudy) -> PreviewResult:
         seconds={"total": time.perf_counter() - began},
         **parts,
     )
+    return labelled(result, study)
 
 
 @contextmanager

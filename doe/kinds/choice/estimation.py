@@ -142,9 +142,8 @@ class CriterionChoice(Choice):
     @cached_property
     def sizing(self) -> Promise:
         """The precision by which the number of sites is chosen."""
-        return Promise(
-            self.study, self.run, self.information, self.study.draws or [self.study.values]
-        )
+        draws = self.study.draws or [self.study.values]
+        return Promise(self.study, self.run, self.information, draws, shares=self.shares)
 
     def promise(self, indices: ArrayLike) -> tuple[Promise, Indices]:
         """The precision that a plan states, and the design's positions in that."""
