@@ -18,6 +18,9 @@ out_option = click.option(
 design_option = click.option(
     "--design", type=_FILE, required=True, metavar="RESULT.json", help="The design's result file."
 )
+tour_option = click.option(
+    "--tour", type=click.IntRange(1), metavar="N", help="Plan this shorter tour of the report."
+)
 cache_option = click.option(
     "--no-cache", is_flag=True, help="Compute afresh what is cached; compiled kernels are kept."
 )
@@ -113,9 +116,7 @@ def preview(study: Path, out: Path) -> str:
 @click.option(
     "--prior", type=_FILE, multiple=True, metavar="FIT.json", help="An earlier fit to build on."
 )
-@click.option(
-    "--tour", type=click.IntRange(1), metavar="N", help="Plan this shorter tour of the report."
-)
+@tour_option
 @cache_option
 @workers_option
 @scheduler_option
@@ -241,11 +242,15 @@ def freedom(study: Path, sheets: tuple[Path, ...], out: Path, workers: int | Non
 @click.argument("observations", type=_FILE)
 @out_option
 @click.option("--sites", type=click.IntRange(1), metavar="N", help="Traps for the next round.")
+@tour_option
 @workers_option
 @reported
 def delimit(study: Path, observations: Path, out: Path, **options: Any) -> str:
     """After finds, map the pest and plan the next traps."""
-    return _written(_load(study, out).delimit(observations, **options), out)
+    plan = _load(study, out).delimit(observations, **options)
+    size = f" --sites {options['sites']}" if options["sites"] else ""
+    words = f"{_typed(study)} {_typed(observations)}{size} --tour {{tour}} --out {_beside(out)}"
+    return _written(replace(plan, tour_command=f"fieldplan delimit {words}"), out)
 
 
 def _sizes(_: click.Context, __: click.Parameter, given: tuple[str, ...]) -> list[int] | None:

@@ -410,7 +410,12 @@ class Study(BaseStudy):
         return verbs.freedom_of_study(self, seasons, Run(workers=workers))
 
     def delimit(
-        self, observations: "Data", *, sites: int | None = None, workers: int | None = None
+        self,
+        observations: "Data",
+        *,
+        sites: int | None = None,
+        tour: int | None = None,
+        workers: int | None = None,
     ) -> "Plan":
         """After finds, map the likely source and extent, and plan the traps that narrow them.
 
@@ -420,6 +425,8 @@ class Study(BaseStudy):
             Every count so far, the empty traps too, in any form that `fit` takes.
         sites
             The number of traps for the next round; by default the study's.
+        tour
+            As in `design`.
         workers
             The number of cores to use; by default all.
 
@@ -433,7 +440,7 @@ class Study(BaseStudy):
         InputError
             If the study has no `[introduction]`, or no single arrival could have given the finds.
         """
-        return verbs.delimit_study(self, observations, Run(workers=workers), sites)
+        return verbs.delimit_study(self, observations, Run(workers=workers), sites, tour)
 
     def preview(self) -> "PreviewResult":
         """Show what was read and what the model does, even if no design is possible yet.

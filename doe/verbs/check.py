@@ -29,7 +29,7 @@ from ..report.survey import Survey
 from ..results.arrival_check import ArrivalCheck, Trapping
 from ..results.check import CheckResult
 from ..studyfile.schema import CheckTable, FitTable
-from .running import opened
+from .running import labelled, opened
 from .species import by_species
 
 # A share is then known to within about 0.03.
@@ -152,7 +152,7 @@ def check_study(
                     continue
                 options = {"effects": trial.effects, "seed": seed, **run._asdict()}
                 outcomes[name] = replicate(inference, truth, study.estimate, each, count, **options)
-    return CheckResult(
+    result = CheckResult(
         design=outcomes.pop(""),
         rivals=outcomes,
         statements=[*trial.statements, *[_PROFILED] * getattr(inference, "profile", False)],
@@ -162,6 +162,7 @@ def check_study(
         seed=seed,
         inputs=document.inputs,
     )
+    return labelled(result, study)
 
 
 def _truth(
