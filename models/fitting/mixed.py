@@ -216,11 +216,10 @@ def _left_out(here: Position) -> Predictive:
     """The law of each observation given all the others, so that no effect can absorb its error."""
     mode = here.height.summit
     latent, terms, posterior = mode.latent, mode.terms, mode.posterior
-    variance = posterior.variances / (1 - terms.weight * posterior.variances).clip(
-        np.finfo(float).eps
-    )
+    kept = (1 - terms.weight * posterior.variances).clip(np.finfo(float).eps)
+    variance = posterior.variances / kept
     skewed = mode.slopes.score - posterior.variances**2 * terms.skew / 2
-    centre = latent - variance * terms.score - skewed
+    centre = latent - variance * terms.score - skewed / kept
     linked = here.height.linked
     rows = linked.carriers(len(latent))
     alone = Linked(linked.families, linked.values, linked.probit)
@@ -276,7 +275,7 @@ def _mesh_doubts(fit: Fit, sharing: Sharing) -> list[str]:
 
 
 # A mesh shows a field whose range is so many of its spacings.
-_RESOLVED = 1
+_RESOLVED = 0.75
 # The first mesh of a fit has so many nodes, and at most so many others follow it.
 _FIRST_NODES = 300
 _MESHES = 3
@@ -381,10 +380,11 @@ class Mixed:
         """What theory promises for the estimates; NaN for one that cannot be estimated."""
         names = estimated(self.parameters)
         sharing = self._sharing(values, visits)
-        solved = self.model.predict(values, visits, names)
-        prediction = without_round_off(solved, self.parameters, values)
-        linked = self.linked(values, visits)
-        information = expected_information(sharing, linked, prediction, names)
+        families = self.model.families(visits)
+        solved = self.model.predict(values, factored(visits, families), names)
+        factors = without_round_off(solved, self.parameters, values)
+        linked, plain = Observed.of(factors, visits, families, values, names, bool(sharing.felt))
+        information = expected_information(sharing, linked, plain, names)
         return covariance_from(information + np.diag(penalties(self.parameters)))
 
     def fit(self, visits: Visits, data: Any, *, thorough: bool = True) -> Fit:

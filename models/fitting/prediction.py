@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse, special
@@ -30,8 +30,8 @@ _NODES = 31
 _EVEN = np.linspace(-5, 5, 81)
 # Rows are taken so many at a time, to keep the copies for the nodes small.
 _BLOCK = 20_000
-# A sum that falls short of its prediction by so many standard errors half proves a shorter tail.
-_DOUBTFUL = 2.5
+# Errors of prediction from the other rows partly cancel, so their sum has this share of its spread.
+_SPREAD_OF_SUM = 0.5
 # No count is sought beyond the whole numbers that a float can hold.
 _LARGEST = 2.0**53
 
@@ -68,25 +68,19 @@ class Predictive:
         return flags
 
     def tail(self, observed: Floats) -> float:
-        """The share of the variance at which these laws' means add up to the `observed` values.
+        """How much of these laws' upper tails the sum of the `observed` values bears out, 0 to 1.
 
-        On the log scale a mean rests on the upper tail of η. Real patches often have a shorter one
-        than the normal, since it is the empty places that make their variance large. The share is
-        1 unless the sum clearly falls short, and then as in Duan's smearing.
+        On the log scale a variance v raises a mean by exp(v/2). The terms beyond 1 + v/2 come from
+        rare, rich patches, which real surveys often lack: it is their empty places that make v
+        large. Where v is small those terms do not matter, and the data leave them as they are.
         """
-        from scipy.optimize import brentq
-
         rows = self.on_log_scale
-
-        def excess(share: float) -> Floats:
-            logs = self.centre[rows] + share * self.variance[rows] / 2
-            return np.exp(logs.clip(*LOG.edges)) - observed[rows]
-
-        if not (whole := excess(1)).sum() > 0:
-            return 1.0
-        share = 0.0 if excess(0).sum() >= 0 else brentq(lambda k: excess(k).sum(), 0, 1)
-        proof = (whole.sum() ** 2 / (excess(cast(float, share)) ** 2).sum() / _DOUBTFUL**2) ** 3
-        return float(1 - (1 - share) * proof / (1 + proof))
+        halves = self.variance[rows] / 2
+        whole = np.exp((self.centre[rows] + halves).clip(*LOG.edges))
+        beyond = whole @ (1 - (1 + halves) * np.exp(-halves))
+        excess = whole - observed[rows]
+        noise = _SPREAD_OF_SUM**2 * excess @ excess
+        return float(np.clip(1 - excess.sum() * beyond / max(beyond**2 + noise, 1e-300), 0, 1))
 
     def _on_link(self, mean: Floats) -> Floats:
         return self.linked.linearised(Prediction(mean, np.zeros((len(mean), 0)))).mean
@@ -365,9 +359,12 @@ def _given_data(
             slopes[:, k] += (there.shifts - here.shifts) / step
             of_variance[:, k] = (there.variances - here.variances) / step
     law = Predictive(linked, offsets.value + here.shifts, here.variances)
-    cut = law.on_log_scale * (1 - fit.effects.tail) / 2
-    law = replace(law, centre=law.centre - cut * law.variance)
-    slopes -= cut[:, None] * of_variance if whole else 0
+    halves = law.variance / 2
+    dropped = law.on_log_scale * (1 - fit.effects.tail)
+    kept = (1 - dropped + dropped * (1 + halves) * np.exp(-halves)).clip(1e-300)
+    law = replace(law, centre=law.centre + np.log(kept))
+    if whole:
+        slopes -= (dropped * halves * np.exp(-halves) / (2 * kept))[:, None] * of_variance
     return law, np.vstack([slopes, of_variance]), kriging
 
 

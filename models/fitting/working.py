@@ -14,13 +14,17 @@ from ...solvers.grid import Floats
 from ...solvers.latent.laplace import posterior_for, spread_information
 from ...solvers.latent.prior import Prior
 from ..model import Prediction
-from ..observation.links import Linked, normal_nodes
+from ..observation.hidden_states import Observed
+from ..observation.links import link_of, normal_nodes
 from ..observation.random_effects import Sharing
 from .marginal import covariance_slopes, stacked
 
 # Nodes for the average over a site's effect, and over the sum of the other effects.
 _SITE_NODES = 11
 _OTHER_NODES = 5
+# The points that average over an N-mixture's outcomes, at each node.
+_POINTS = 64
+_NO_WEIGHT = 1e-100
 # Simulated surveys for the information about spreads. They give a standard error to about 1 %.
 _SURVEYS = 256
 _BATCH = 64
@@ -29,7 +33,8 @@ _BATCH = 64
 class Working(NamedTuple):
     """Each row's `offsets`, `slopes` and `weights`, and the variance to take for each site.
 
-    A row's `gains` is the change in the model's mean for a unit on the link scale.
+    A row's `gains` is the change in the model's mean for a unit on the link scale. Where a state
+    is hidden, `further` holds rows of unit weight for what no effect blurs; else it has none.
     """
 
     offsets: Floats
@@ -37,10 +42,11 @@ class Working(NamedTuple):
     gains: Floats
     weights: Floats
     site_variances: Floats
+    further: Floats
 
 
-def working_model(sharing: Sharing, linked: Linked, prediction: Prediction) -> Working:
-    """The linear model at the values of `linked`, where the model makes this `prediction`.
+def working_model(sharing: Sharing, linked: Observed, plain: Prediction) -> Working:
+    """The linear model at the values of `linked`, where the model has these `plain` values of η.
 
     A weight is averaged over the effects, which is right for contrasts within a site. A site's
     level is known less well than that average suggests, since a poor site loses more than a rich
@@ -50,14 +56,14 @@ def working_model(sharing: Sharing, linked: Linked, prediction: Prediction) -> W
     site = sharing.numbers["site"]
     felt = sharing.felt_at(numbers)
     field = np.zeros(len(site)) if felt is None else felt.variances()
-    plain = linked.linearised(prediction)
     offsets = linked.offsets(plain.mean, field)
     slopes = plain.jacobian * offsets.by_plain[:, None]
     gains = linked.gains(plain.mean) / offsets.by_plain
     spread = numbers.get("site", 0.0)
     variances = np.full(site.max() + 1, spread**2)
+    none = slopes[:0]
     if linked.is_linear:
-        return Working(offsets.value, slopes, gains, linked.weights(offsets.value), variances)
+        return Working(offsets.value, slopes, gains, linked.weights(offsets.value), variances, none)
     others = np.sqrt(field + numbers.get("time", 0.0) ** 2)
     nodes, shares = normal_nodes(_OTHER_NODES if others.any() else 1)
     weights = np.zeros(len(site))
@@ -69,14 +75,43 @@ def working_model(sharing: Sharing, linked: Linked, prediction: Prediction) -> W
         told += share * totals / (1 + variances * totals)
     if spread:
         variances = np.maximum(variances, 1 / told - 1 / np.bincount(site, weights))
-    return Working(offsets.value, slopes, gains, weights, variances)
+    working = Working(offsets.value, slopes, gains, weights, variances, none)
+    return _of_seasons(working, linked, np.hypot(others, spread)) if linked.seasons else working
+
+
+def _of_seasons(working: Working, linked: Observed, spreads: Floats) -> Working:
+    """A season as one reading of its state, whose error has the `spreads` of the effects too."""
+    slopes, weights = working.slopes.copy(), working.weights.copy()
+    further = np.zeros(slopes.shape)
+    for each in linked.seasons:
+        first, made = each.rows[:, 0], each.rows >= 0
+        link = link_of(each.family, linked.probit)
+        whole, shared, told = np.zeros((3, 1))
+        for node, share in zip(*normal_nodes(_OTHER_NODES), strict=True):
+            latent = (working.offsets[first] + spreads[first] * node).clip(*link.edges)
+            state, gain = link.inverse(latent), link.slope(latent)
+            there = each._replace(state=state, state_slopes=gain[:, None] * slopes[first])
+            scale = gain * each.family.weight(state, {})
+            own, crossed = there.exposure(_POINTS)
+            told = told + share * own * scale**2
+            shared = shared + share * crossed * scale[:, None]
+            whole = whole + share * there.information(points=_POINTS)
+        weights[each.rows[made]] = _NO_WEIGHT
+        weights[first] = told.clip(_NO_WEIGHT)
+        slopes[first] = shared / weights[first, None]
+        sizes, axes = np.linalg.eigh(whole - slopes[first, :, None] * shared[:, None])
+        # What is left has no greater rank than the season has visits.
+        rest = (axes * np.sqrt(sizes.clip(0))[:, None]).swapaxes(1, 2)[:, ::-1][:, : made.shape[1]]
+        room = made[:, : rest.shape[1]]
+        further[each.rows[:, : rest.shape[1]][room]] = rest[room]
+    return working._replace(slopes=slopes, weights=weights, further=further)
 
 
 def expected_information(
-    sharing: Sharing, linked: Linked, prediction: Prediction, names: Sequence[str]
+    sharing: Sharing, linked: Observed, plain: Prediction, names: Sequence[str]
 ) -> Floats:
     """What the rows of a `sharing` would tell about the parameters so named, spreads included."""
-    working = working_model(sharing, linked, prediction)
+    working = working_model(sharing, linked, plain)
     prior, changes = sharing.covariance(linked.values, names)
     if isinstance(prior, Prior):
         pass  # a mesh gives every site one variance
@@ -87,6 +122,7 @@ def expected_information(
         prior.among[places, places] = working.site_variances
     posterior = posterior_for(prior, working.weights)
     information = working.slopes.T @ posterior.precision_times(working.slopes)
+    information += working.further.T @ working.further
     generator = np.random.default_rng(0)
     moved = {}
     for _ in range(_SURVEYS // _BATCH):

@@ -36,7 +36,7 @@ _MARGIN = 0.75
 _LEAST_MARGIN = 1.5
 _NEARLY = 1.25
 # A mesh of n nodes for t periods takes the work n^1.5·t³. This much is allowed, or for each row.
-_WORK = 8e6
+_WORK = 4e6
 _WORK_A_ROW = 1000
 _NODES = (250, 6000)
 # The fields of the periods must differ a little, as a share of their variance, to have a factor.

@@ -238,9 +238,8 @@ class Seasons(NamedTuple):
         scores = by_state * (present - self.state)[:, None]
         return logs, scores + np.einsum("sv,svp->sp", surprises, by_chance)
 
-    def information(self, *, summed: bool = False) -> Floats:
+    def information(self, *, summed: bool = False, points: int = POINTS) -> Floats:
         """Each season's Fisher information. If only the sum matters, each may be rougher."""
-        points = POINTS
         if summed:
             share = max(_SHARED_POINTS // len(self.state), _FEWEST_POINTS)
             points = min(POINTS, 1 << (share.bit_length() - 1))

@@ -10,9 +10,10 @@ from ....models.fitting.working import Working, working_model
 from ....models.limits import require_memory
 from ....models.model import Prediction, Visits
 from ....models.observation.families import Values
-from ....models.observation.links import Linked
+from ....models.observation.hidden_states import Observed
 from ....models.observation.random_effects import Sharing
 from ....models.observation.random_field import Mixture, RandomField
+from ....models.observation.repeat_visits import factored
 from ....models.observation.sensitivities import observation_weights
 from ....solvers.grid import Floats, Indices
 from ....solvers.runtime.errors import InputError, warn
@@ -65,18 +66,31 @@ def _workings(
         for first, visits in zip(firsts, parts, strict=True)
         for family, rows in study.model.families(visits)
     ]
+    own = [study.model.families(visits) for visits in parts]
     with study.document.at(""):
-        solved = [list(predictions(study, run, every, visits)) for visits in parts]
+        asked = map(factored, parts, own)
+        solved = [list(predictions(study, run, every, visits)) for visits in asked]
+    probit = sharing.felt is not None
     workings = []
-    for values, *own in zip(every, *solved, strict=True):
-        prediction = Prediction(*map(np.concatenate, zip(*own, strict=True)))
-        linked = Linked(families, values, sharing.felt is not None)
-        workings.append(working_model(sharing, linked, prediction))
+    for values, *factors in zip(every, *solved, strict=True):
+        seasons, plains = [], []
+        for first, *given in zip(firsts, factors, parts, own, strict=True):
+            linked, plain = Observed.of(*given, values, study.estimate, probit)
+            plains.append(plain)
+            for each in linked.seasons:
+                seasons.append(each._replace(rows=np.where(each.rows < 0, -1, first + each.rows)))
+        linked = Observed(families, values, probit, seasons, study.estimate)
+        plain = Prediction(*map(np.concatenate, zip(*plains, strict=True)))
+        workings.append(working_model(sharing, linked, plain))
     return workings
 
 
 def _summed(study: BaseStudy, sharing: Sharing, working: Working) -> Information:
     rows, weights = _decorrelated(study, sharing, working, working.slopes)
+    if len(working.further):
+        further = by_candidate(working.further, study.visits.site, len(study.candidates))
+        rows = np.concatenate([rows, further], axis=1)
+        weights = np.column_stack([weights, np.ones(further.shape[:2])])
     return Information.from_jacobians(
         rows,
         weights=weights,
@@ -90,7 +104,8 @@ def site_pulls(study: BaseStudy, values: Values, prediction: Prediction, changes
     """Under site effects alone, each site's score for each column of `changes` in the means."""
     inference = cast(Mixed, study.inference)
     sharing = Sharing(inference.effects, values, study.visits)
-    working = working_model(sharing, inference.linked(values, study.visits), prediction)
+    linked = inference.linked(values, study.visits)
+    working = working_model(sharing, linked, linked.linearised(prediction))
     columns = np.column_stack([changes / working.gains[:, None], working.slopes])
     rows, weights = _decorrelated(study, sharing, working, columns)
     errors, slopes = np.split(rows, [changes.shape[1]], axis=2)
@@ -129,7 +144,13 @@ def _correlated(
     gains = np.array([working.gains for working in workings])
     fields = [sharing.felt_at(each) for each in numbers]
 
+    count = len(site)
+    further = np.array([working.further for working in workings])
+    copies = np.arange(1 + bool(further.size))[:, None] * count
+
     def shared(rows: Indices, columns: Indices) -> Floats:
+        is_felt = np.outer(rows < count, columns < count)
+        rows, columns = rows % count, columns % count
         block = of_sites[:, site[rows], None] * (site[rows, None] == site[columns])
         block += of_dates[:, None, None] * (date[rows, None] == date[columns])
         patterns = {}
@@ -138,16 +159,19 @@ def _correlated(
                 if felt.field not in patterns:
                     patterns = {felt.field: felt.between(rows, columns)}
                 own += patterns[felt.field]
-        return block * gains[:, rows, None] * gains[:, None, columns]
+        return is_felt * block * gains[:, rows, None] * gains[:, None, columns]
 
     owner = study.visits.site
     ends = np.cumsum(np.bincount(owner, minlength=len(study.candidates)))
+    groups = np.split(np.argsort(owner, kind="stable"), ends[:-1])
+    slopes = np.array([working.slopes for working in workings]) * gains[..., None]
+    weights = np.array([working.weights for working in workings]) / gains**2
     return CorrelatedInformation(
-        np.array([working.slopes for working in workings]) * gains[..., None],
+        np.concatenate([slopes, further], axis=1),
         shared,
-        weights=np.array([working.weights for working in workings]) / gains**2,
-        groups=np.split(np.argsort(owner, kind="stable"), ends[:-1]),
-        earlier=np.arange(len(owner), len(site)),
+        weights=np.concatenate([weights, np.ones(further.shape[:2])], axis=1),
+        groups=[(copies + rows).ravel() for rows in groups],
+        earlier=(copies + np.arange(len(owner), count)).ravel(),
         parameters=study.estimate,
         prior=study.known,
         ids=study.candidates.ids,

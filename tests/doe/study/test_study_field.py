@@ -130,20 +130,14 @@ def test_check_keeps_the_promise(meadow, luck):
 @pytest.mark.parametrize(
     ("more", "edits", "message"),
     [
-        ("[random_field]\nsd = 0.3\n", [], "random_field.range: this key is missing"),
+        ("[random_field]\nsd = 0.3\n", [], "field_range, which only data"),
+        ("[random_field]\nlasting = true\n", [], "for a field that changes"),
+        ('[random_field]\nchanges = "yearly"\nmemory = 2\n', [], "autoregressive"),
         ("[random_field]\nsd = 0\nrange = 9\n", [], "random_field.sd: found 0"),
         ("[random_field]\nsd = 30\nrange = 9\n", [], "has no unit"),
         ("[random_field]\nsd = 1\nrange = 9\nalpha = 1\n", [], "grows without limit"),
         (FIELD + 'covariance = "matren"\n', [], "did you mean 'matern'"),
         ("visits = 2\n" + FIELD, [], "visit times cannot be chosen"),
-        (
-            FIELD,
-            [
-                ('family = "poisson"', 'family = "gaussian"\nsd = "s"'),
-                ("[parameters]", "[parameters]\ns = { value = 1, min = 0.5, max = 2 }"),
-            ],
-            "s cannot be estimated",
-        ),
     ],
 )
 def test_what_cannot_be_honoured_is_refused(meadow, more, edits, message):

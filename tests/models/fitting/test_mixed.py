@@ -235,9 +235,9 @@ def test_sites_with_trends_of_their_own_widen_the_interval(panel):
     assert np.ptp(fit.intervals["b"]) > 1.5 * np.ptp(fit.uncorrected_intervals["b"])
 
 
-def test_too_many_values_of_a_field_are_refused(panel):
+def test_too_many_values_of_a_rough_field_are_refused(panel):
     model, visits = panel(Poisson(), sites=300, dates=15)
-    with pytest.raises(InputError, match="leave out `memory`"):
+    with pytest.raises(InputError, match="leave out `covariance` and `alpha`"):
         mixed(model, EVERY).fit(visits, np.ones(4500))
 
 
