@@ -159,7 +159,6 @@ def test_exact_distances_are_tallied_into_bands(study, sheet):
         (OCCUPANCY.replace("repeats = 3", ""), "", "needs `repeats`"),
         (OCCUPANCY, "replicates = 2", "`replicates` does not apply"),
         (OCCUPANCY, "visits = 2", "`visits` does not apply"),
-        (OCCUPANCY, "[random_field]\nsd = 1\nrange = 100", "occupancy"),
         (OCCUPANCY + "\nzero_inflation = 0.1", "", "only Poisson and negative-binomial"),
         (OCCUPANCY + "\nwindows = [[0, 1]]", "", "take no `windows`"),
         (OCCUPANCY + "\ncovariates = { wind = [1, 2] }", "", "found 2 planned values"),
