@@ -44,7 +44,7 @@ from ..kinds.study import BaseStudy, settings_of
 from ..report.maps import FittedMap
 from ..results.identification import IdentifyResult, result_of
 from ..studyfile.schema import ForecastTable, IdentifyTable, model_time
-from .running import opened
+from .running import labelled, opened
 
 _METHODS = {
     "none": "least squares of a POD-Galerkin model on kriged maps,",
@@ -125,7 +125,7 @@ def identify_study(study: BaseStudy, observations: Data) -> IdentifyResult:
         maps = _forecasts(outcome, fit, future, table)
         result = result_of(outcome, surveys, fit, scores, maps, rule, polish)
     return replace(
-        result,
+        labelled(result, study),
         observations=seen,
         title=document.label("title"),
         warnings=[*study.warnings, *doubts],

@@ -1,5 +1,7 @@
 """Plans made by hand, so that these tests depend on no model and no search."""
 
+import os
+import shutil
 from dataclasses import replace
 
 import numpy as np
@@ -162,3 +164,28 @@ def awkward_plan(awkward):
         time_unit=text,
         travel_unit=awkward[2],
     )
+
+
+FLAGS = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+]
+
+
+@pytest.fixture(scope="module")
+def browser():
+    program = shutil.which("chromium") or shutil.which("chromium-browser")
+    if program is None:
+        pytest.skip("needs Chromium on the PATH")
+    playwright = pytest.importorskip("playwright.sync_api")
+    is_root = hasattr(os, "geteuid") and os.geteuid() == 0
+    with playwright.sync_playwright() as driver:
+        chromium = driver.chromium.launch(
+            executable_path=program, args=FLAGS, chromium_sandbox=not is_root
+        )
+        yield chromium
+        chromium.close()

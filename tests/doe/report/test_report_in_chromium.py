@@ -2,9 +2,7 @@
 
 import csv
 import io
-import os
 import re
-import shutil
 from dataclasses import replace
 
 import numpy as np
@@ -22,29 +20,6 @@ from pyproj import Transformer
 LAPTOP = {"width": 1280, "height": 800}
 PHONE = {"width": 390, "height": 844}
 at_both_widths = pytest.mark.parametrize("size", [LAPTOP, PHONE], ids=["laptop", "phone"])
-FLAGS = [
-    "--disable-gpu",
-    "--disable-quic",
-    "--no-first-run",
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-]
-
-
-@pytest.fixture(scope="module")
-def browser():
-    program = shutil.which("chromium") or shutil.which("chromium-browser")
-    if program is None:
-        pytest.skip("needs Chromium on the PATH")
-    playwright = pytest.importorskip("playwright.sync_api")
-    is_root = hasattr(os, "geteuid") and os.geteuid() == 0
-    with playwright.sync_playwright() as driver:
-        chromium = driver.chromium.launch(
-            executable_path=program, args=FLAGS, chromium_sandbox=not is_root
-        )
-        yield chromium
-        chromium.close()
 
 
 @pytest.fixture
@@ -331,8 +306,8 @@ def test_labels_can_be_read_and_coordinates_seen(show, plan, size):
         })"""
     )
     assert min(heights) >= 10
-    longitude = page.get_by_role("columnheader", name="longitude").bounding_box()
-    assert longitude["x"] + longitude["width"] <= size["width"]
+    boxes = [th.bounding_box() for th in page.get_by_role("columnheader", name="longitude").all()]
+    assert max(box["x"] + box["width"] for box in boxes) <= size["width"]
     table = page.locator(".table", has_text="Standard errors.")
     table.evaluate("table => { table.firstChild.style.width = '200vw'; table.scrollLeft = 150; }")
     if size == PHONE:
