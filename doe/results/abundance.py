@@ -48,7 +48,23 @@ class Measure(StrEnum):
     @property
     def words(self) -> str:
         """Its name in a sentence."""
-        return "index of abundance" if self is Measure.INDEX else self.value
+        named = {Measure.TOTAL: "total abundance", Measure.INDEX: "index of abundance"}
+        return named.get(self, self.value)
+
+
+def moment(time: float, calendar: Calendar | None, unit: str = "") -> tuple[str, str]:
+    """A time as it stands in a sentence, and the word that comes before it.
+
+    >>> moment(2024.0, None), moment(61.0, None, "days"), moment(2.5, None)
+    (('in', '2024'), ('on', 'day 61'), ('at', 'time 2.5'))
+    """
+    unit = unit.removesuffix("s")
+    if calendar is not None:
+        return "on", calendar.text(time)
+    if time in _YEARS and unit in ("", "year"):
+        return "in", f"{time:.12g}"
+    word = {"day": "on", "week": "in", "month": "in", "year": "in"}.get(unit)
+    return (word, f"{unit} {time:.12g}") if word else ("at", f"time {time:.12g}")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -65,8 +81,8 @@ class Abundance(Part):
         Those of the times that have observations.
     basis
         Sentences on what was summed, and over what.
-    calendar
-        The dates of times, if they have any.
+    calendar, time_unit
+        The dates of times, if they have any, and else their unit.
     states
         The totals of each state, where the population has several.
     design_based
@@ -78,6 +94,7 @@ class Abundance(Part):
     observed: Sequence[float]
     basis: Sequence[str] = ()
     calendar: Calendar | None = None
+    time_unit: str = ""
     states: Mapping[str, Totals] = field(default_factory=dict)
     design_based: Mapping[float, Quantity] = field(default_factory=dict)
 
@@ -129,7 +146,8 @@ class Abundance(Part):
     def _period(self) -> tuple[str, float]:
         """The name and the length of the time that the trend is stated for."""
         if (calendar := self.calendar) is None:
-            return "year" if all(each in _YEARS for each in self.observed) else "unit of time", 1
+            usual = "year" if all(each in _YEARS for each in self.observed) else "unit of time"
+            return self.time_unit.removesuffix("s") or usual, 1
         if (self.observed[-1] - self.observed[0]) * calendar.days < _NEARLY * _YEAR:
             return calendar.unit, 1
         return "year", _YEAR / calendar.days
@@ -138,8 +156,7 @@ class Abundance(Part):
         return self.calendar.text(time) if self.calendar else f"{time:.12g}"
 
     def _at(self, time: float) -> str:
-        word = "on" if self.calendar else "in" if time in _YEARS else "at time"
-        return f"{word} {self._when(time)}"
+        return " ".join(moment(time, self.calendar, self.time_unit))
 
     def sentences(self) -> list[str]:
         """The last total, how it has changed, and what it is a sum of."""
@@ -149,7 +166,7 @@ class Abundance(Part):
         if math.isnan(total.standard_error):
             said = [f"These data cannot estimate the {self.measure.words} {self._at(last)}."]
         elif (trend := self.trend()) is not None and not math.isnan(trend.standard_error):
-            since = self._when(first) if self.calendar or first in _YEARS else f"time {first:.12g}"
+            since = moment(first, self.calendar, self.time_unit)[1]
             change = _in_percent(self.change(first, last))
             said.append(f"The change since {since} is {change}.")
             said.append(

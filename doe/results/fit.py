@@ -97,7 +97,7 @@ class FitResult(Result):
         return repr(self.fit)
 
     def sentences(self) -> list[str]:
-        """The total, and then what was fitted to what, and whether it converged."""
+        """The total, and then what was fitted to what, which follow the verdict."""
         return [*(self.abundance.sentences() if self.abundance else ()), " ".join(_summary(self))]
 
     def verdict(self) -> Verdict:
@@ -276,7 +276,7 @@ LEAST_CHANCE = 1e-4  # The tests of residuals are approximate, and have no digit
 
 
 def _summary(result: FitResult) -> Iterator[str]:
-    """What was fitted to what, and how it ended."""
+    """What was fitted to what, and what the tests found."""
     fit = result.fit
     seen = result.observations
     where = f" at {counted(len(seen.visits.sites), 'site')}" if seen else ""
@@ -286,7 +286,6 @@ def _summary(result: FitResult) -> Iterator[str]:
     )
     if seen and seen.missed:
         yield f"Left out as missed: {counted(seen.missed, 'visit')} with no value."
-    yield "The fit converged." if fit.converged else "The fit did not converge."
     if fit.log_likelihood is not None:
         yield f"The log-likelihood is {fit.log_likelihood:.2f} and the AIC {fit.aic:.2f}."
     if _departs(fit):

@@ -1,4 +1,4 @@
-"""What only some plans say: fragility, fresh draws, a probability sample and a target."""
+"""What only some plans say: fragility, fresh draws and a target."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -10,7 +10,7 @@ import numpy as np
 from ...solvers.grid import Floats
 from ..report.drawing import MARKER_SIZE, Axis, Drawing, Series
 from ..report.page import Report, TextTable, Verdict
-from ..report.style import GREY, counted, joined, number, percent, times
+from ..report.style import GREY, counted, number, percent, times
 from ..report.survey import Alternative
 from .base import Part, Topic
 from .precision import margin_of, precision_verdict
@@ -254,46 +254,6 @@ class FreshDraws(Part):
         return {"fresh_draws": {**asdict(self), "expected_efficiency": self.expected_efficiency}}
 
 
-@dataclass(frozen=True, kw_only=True)
-class ProbabilitySample(Part):
-    """Sites that were drawn by lot, each candidate with the same chance.
-
-    Parameters
-    ----------
-    sites
-        Their ids.
-    frame
-        How many candidates they were drawn from.
-    """
-
-    sites: Sequence[str]
-    frame: int
-
-    @property
-    def probability(self) -> float:
-        """The chance that a candidate had of being drawn."""
-        return len(self.sites) / self.frame
-
-    def sentences(self) -> list[str]:
-        """Which sites they are, and how to use them."""
-        return [
-            f"The plan holds a spatially balanced probability sample of "
-            f"{counted(len(self.sites), 'site')} ({joined(self.sites)}), drawn from "
-            f"{counted(self.frame, 'candidate')} with an inclusion probability of "
-            f"{number(self.probability)} each. Use these alone for estimates that need no model. "
-            "The other sites, and all designs that are compared, were chosen around them."
-        ]
-
-    def json_fields(self) -> dict[str, object]:
-        """The field `probability_sample`."""
-        sample = {"method": "local pivotal", "frame": self.frame, **self.site_columns()}
-        return {"probability_sample": sample}
-
-    def site_columns(self) -> dict[str, dict[str, float]]:
-        """The column `inclusion_probability`, which is empty for a site that was chosen."""
-        return {"inclusion_probability": dict.fromkeys(self.sites, self.probability)}
-
-
 class Promised(NamedTuple):
     """A quantity's `name` in the study, its `value` at the best guess, and its promised error.
 
@@ -310,8 +270,7 @@ class Promised(NamedTuple):
     @property
     def sentence(self) -> str:
         """Its value with its margin."""
-        subject = f"{self.words} {self.time}".strip()
-        subject = f"The target, {subject}," if self.words == self.name else f"T{subject[1:]}"
+        subject = f"The target{self.time and ' '}{self.time}, {self.words},"
         opening = f"{subject} is {number(self.value, 4)} at the best guess"
         if math.isnan(self.standard_error):
             return f"{opening}. This design cannot estimate it."

@@ -29,6 +29,7 @@ from ...criteria.information import Information, well_conditioned
 from ...criteria.misfit import Exposure, link_slopes, membership
 from ...criteria.objective import Objective
 from ...report.style import joined
+from ...results.abundance import moment
 from ...results.plan import Plan
 from ...results.plan_parts import Promised, TargetPrecision
 from ...search.constraints import Constraints
@@ -373,9 +374,8 @@ class Promise:
         for place, (name, target) in enumerate(self._quantities[0].items(), len(study.estimate)):
             is_felt = target.feels_effects(study)
             value = self._predicted(target, indices)[0] if is_felt else target.value(study.values)
-            when = study.calendar.text(target.time) if study.calendar else f"{target.time:.12g}"
-            is_timed = target.totals and (study.calendar or target.time)
-            time = f"{'on' if study.calendar else 'at time'} {when}" if is_timed else ""
+            when = moment(target.time, study.calendar, study.document.label("time.unit"))
+            time = " ".join(when) if target.totals and (study.calendar or target.time) else ""
             stated.append(Promised(name, value, errors[place], target.words, time))
         if not stated:
             return plan

@@ -1,6 +1,6 @@
 """What a study's total is a sum of, over which places and regions, and what it may be called."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -37,6 +37,7 @@ from ....solvers.formulas.parser import parse
 from ....solvers.grid import Floats, Indices
 from ....solvers.runtime.errors import Cause, InputError, SolverError, did_you_mean, listed, warn
 from ...report.style import counted, joined, number
+from ...report.survey import Setting, area_text
 from ...results.abundance import Abundance, Measure
 from ...studyfile.schema import AbundanceTable, FitTable, LayerTable
 from ...studyfile.setting import layer_of
@@ -83,7 +84,7 @@ def density_of(study: BaseStudy, removals: Visits | None = None) -> Density | No
     """What the study's `abundance` adds up, as any `removals` leave it; None if it has none."""
     model = study.model
     if isinstance(model, Regression):
-        seen = model.observation
+        seen = model.samplers[0]
         parts = _RegressionDensity(model), "the fitted mean", model.names, marginal_of(seen)
         return _at_samplers(study, seen, Density(*parts, _is_counted(study, seen)), model.landscape)
     if not isinstance(model, SurveyModel):
@@ -268,7 +269,8 @@ def coverage_of(study: BaseStudy, density: Density) -> Coverage | str:
     landscape = density.landscape
     if landscape is not None and not (missing or is_stated):
         extent = landscape.inside.sum() * landscape.grid.cell_area
-        over = f"the map's area of {number(extent, 4)}"
+        setting = Setting(landscape=landscape, length_unit=study.document.label("landscape.unit"))
+        over = f"the map's {area_text(setting, extent)}"
         if density.is_linear and table.by is None and effects_of(study) is None:
             west, south, east, north = landscape.grid.bounds
             places = plots([[(west, south), (east, south), (east, north), (west, north)]])
@@ -435,7 +437,8 @@ def abundance_of(
             failure = error  # the maps say why a forecast fails
             continue
         parts = {"observed": list(observed), "basis": basis, "calendar": study.calendar}
-        return Abundance(totals=totals, measure=measure, states=states, **parts)
+        unit = study.document.label("time.unit")
+        return Abundance(totals=totals, measure=measure, states=states, time_unit=unit, **parts)
     warn(f"there is no total: {failure}")  # pyright: ignore[reportPossiblyUnboundVariable]
     return None
 
@@ -449,10 +452,12 @@ def _by_state(study: BaseStudy, census: Census, removals: Visits | None) -> dict
     return {k: replace(census, model=own.model, family=own.family) for k, own in each.items()}
 
 
-def derived_formulas(study: BaseStudy) -> dict[str, str]:
-    """The formulas of `derived` in [fit], by name."""
+def derived_formulas(study: BaseStudy, wanted: Container[str] | None = None) -> dict[str, str]:
+    """The formulas of `derived` in [fit] by name, or those of them that are `wanted`."""
     formulas = {}
     for name, formula in settings_of(study, FitTable, "fit").derived.items():
+        if wanted is not None and (name not in wanted or name in study.parameters):
+            continue
         with study.document.at(f"fit.derived.{name}"):
             if name == "abundance" or name in study.parameters:
                 raise InputError(f"the name {name!r} is taken; choose another")
