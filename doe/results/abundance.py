@@ -13,12 +13,12 @@ import numpy as np
 from ...models.fitting.totals import WHOLE, Quantity, Totals
 from ...models.io.tables.dates import Calendar
 from ...models.io.writing import write_table
+from ...solvers.runtime.errors import InputError
 from ..report.drawing import Axis, Drawing, Mark, Outlines, Series
 from ..report.folder import Writer
 from ..report.frames import frame_of
 from ..report.page import Report, TextTable
 from ..report.style import COLOURS, number
-from ..studyfile.schema import model_time
 from .base import Part
 
 if TYPE_CHECKING:
@@ -108,7 +108,7 @@ class Abundance(Part):
         region
             One of those that `by` makes; by default the whole area.
         """
-        when = self.observed[-1] if time is None else model_time(time, self.calendar)
+        when = self.observed[-1] if time is None else self._time(time)
         return self.totals.total(when, region)
 
     def change(
@@ -123,8 +123,7 @@ class Abundance(Part):
         region
             One of those that `by` makes; by default the whole area.
         """
-        first, last = (model_time(each, self.calendar) for each in (start, end))
-        return self.totals.change(first, last, region)
+        return self.totals.change(self._time(start), self._time(end), region)
 
     def trend(self, region: str = WHOLE) -> Quantity | None:
         """The mean change a year over the observed times; None if the model allows no change.
@@ -151,6 +150,13 @@ class Abundance(Part):
         if (self.observed[-1] - self.observed[0]) * calendar.days < _NEARLY * _YEAR:
             return calendar.unit, 1
         return "year", _YEAR / calendar.days
+
+    def _time(self, given: float | str | date) -> float:
+        if not isinstance(given, str | date):
+            return float(given)
+        if self.calendar is None:
+            raise InputError(f"found {str(given)!r}; expected a number, as the study has no dates")
+        return self.calendar.time(given)
 
     def _when(self, time: float) -> str:
         return self.calendar.text(time) if self.calendar else f"{time:.12g}"
