@@ -44,6 +44,7 @@ target = "abundance"
 strata = "depth_band"     # for the stratified rival
 draws = 0                 # the pilot is large, so its estimates will do
 starts = 1
+prove = false
 pareto = false
 """
 FIELDS = """

@@ -55,7 +55,8 @@ def preview_of_map(document: Document) -> "PreviewResult":
 def _read_rival(document: Document) -> BaseStudy:
     overlaid = rival_document(document)
     with located("in the [rival] model"):
-        return read_study(overlaid)
+        rival = read_study(overlaid)
+        return rival.kind.ready(rival, "design")
 
 
 def _name_of_kind(document: Document) -> str:

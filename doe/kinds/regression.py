@@ -145,7 +145,7 @@ class RegressionKind(Kind):
 
     def learnt(self, study: SomeStudy, seen: Observations) -> SomeStudy:
         where = seen.rows.__getitem__ if seen.rows else None
-        model = _model(study).learnt(seen.visits, where)
+        model = _model(study).learnt(seen.visits, where).with_baselines(seen.visits, seen.values)
         study = _with_model(study, model, {})
         _require_coefficients(study)
         free = [name for name in _unpenalised(study) if name in study.estimate]
@@ -383,7 +383,10 @@ def _after_pilot(study: SomeStudy) -> SomeStudy:
     study = _changed(study, parameters=centred(study.parameters, fit.estimates))
     said = "The best guess of every coefficient is the pilot's estimate."
     study = replace(study, statements=[*study.statements, said])
-    return _for_planned_visits(_with_draws(study, covariance_from(fit.covariance)))
+    study = _with_draws(study, covariance_from(fit.covariance))
+    # Such as the size of counts that vary no more than Poisson's, which no survey could estimate.
+    at_limits = {name: fit.estimates[name] for name in fit.on_bound}
+    return _for_planned_visits(_changed(study, parameters={**study.parameters, **at_limits}))
 
 
 def _for_planned_visits(study: SomeStudy) -> SomeStudy:

@@ -18,7 +18,7 @@ from ..cells import is_missing, parse_number
 from ..model import Prediction, Probes, Visits
 from ..observation.covariates import has_column, level_of, number_in, surroundings_of
 from ..observation.families import Family, Values
-from ..observation.links import LOG, Link, link_of
+from ..observation.links import IDENTITY, LOG, Link, link_of
 from ..observation.repeat_visits import RepeatFamily, factored, multiplied, repeated_rows
 from ..observation.samplers import Observation, Samplers, as_numbers, planned_visits
 from ..observation.survey import row_groups, within_limits
@@ -113,6 +113,24 @@ class Regression:
     def learnt(self, visits: Visits, where: Where | None = None) -> Self:
         """The model with the levels that these `visits` have, and knots among their values."""
         terms = [term.learnt(self.entries(term, visits, where)) for term in self.terms]
+        return replace(self, terms=tuple(terms))
+
+    def with_baselines(self, visits: Visits, observed: Floats) -> Self:
+        """The model in which each factor begins with a level whose mean the data can bound.
+
+        A level where nothing was ever found has a coefficient of minus infinity. In the intercept
+        it would leave every other level without a standard error too.
+        """
+        terms = []
+        for term in self.terms:
+            if term.form == "factor" and self.link is not IDENTITY:
+                entries = self.entries(term, visits)
+                seen = (observed[entries == level] for level in term.basis)
+                bounded = (own.any() if self.link is LOG else np.ptp(own) > 0 for own in seen)
+                first = next((place for place, flag in enumerate(bounded) if flag), 0)
+                basis = term.basis[first : first + 1] + term.basis[:first] + term.basis[first + 1 :]
+                term = replace(term, basis=basis)
+            terms.append(term)
         return replace(self, terms=tuple(terms))
 
     def visits(self, sites: Sites) -> Visits:

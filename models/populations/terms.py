@@ -62,7 +62,7 @@ class Term:
     formula: str
     stem: str
     knots: int = KNOTS
-    basis: tuple[str, ...] | tuple[float, ...] = ()
+    basis: tuple[str | float, ...] = ()
 
     @classmethod
     def of(cls, text: str) -> Self:

@@ -299,3 +299,14 @@ def test_samplers_share_the_terms_and_keep_their_own_detection():
     other = smf.glm("value ~ x", rows, family=sm.families.Poisson(), exposure=shares).fit()
     estimates = load_study("two.toml").fit("seen.csv").estimates
     assert list(estimates.values()) == pytest.approx(other.params.values, abs=1e-6)
+
+
+def test_an_empty_first_year_leaves_the_later_totals_their_errors():
+    rows = survey().drop(columns="linear")
+    rows[rows.time > 2021].to_csv("later.csv", index=False)
+    rows.assign(value=rows.value * (rows.time > 2021)).to_csv("seen.csv", index=False)
+    whole, later = (study(TERMS).fit(name).document() for name in ("seen.csv", "later.csv"))
+    assert whole["abundance"][0]["estimate"] < 1e-3
+    for ours, theirs in zip(whole["abundance"][1:], later["abundance"], strict=True):
+        assert ours["estimate"] == pytest.approx(theirs["estimate"], rel=1e-5)
+        assert ours["standard_error"] == pytest.approx(theirs["standard_error"], rel=0.15)

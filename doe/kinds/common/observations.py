@@ -31,6 +31,7 @@ from ...results.simulation import Simulation
 from ...studyfile.document import file_hashes
 from ...studyfile.setting import sheet_options
 from ..study import BaseStudy
+from .protocol import protocol_of
 
 Data: TypeAlias = "Input | Observations | Simulation"
 
@@ -238,6 +239,7 @@ def filled_sheet(study: BaseStudy, visits: Visits, values: Floats) -> Columns:
         visits=visits,
         calendar=study.calendar,
         own_sites=own_sites,
+        protocol=protocol_of(study, visits),
         landscape=study.landscape,
     )
     return field_sheet(survey, values)
