@@ -228,4 +228,4 @@ def test_only_a_wild_pilot_moves_the_plan_towards_balance(meadow, tmp_path, size
     write_pilot(study, tmp_path / "pilot.csv", np.ones(12))
     plan = study.with_settings(pilot=["pilot.csv"]).design(workers=1)
     assert (fragility(plan)["balance"] > 0) == is_wild
-    assert ("being a balanced sample" in str(plan)) == is_wild
+    assert ("being a balanced sample" in " ".join(plan.document()["statements"])) == is_wild
