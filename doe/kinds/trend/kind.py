@@ -16,7 +16,7 @@ from ....models.io.sheets.observations import Observations
 from ....models.io.tables.dates import Calendar
 from ....models.model import Visits
 from ....models.observation.families import Values
-from ....models.parameters import best_guess
+from ....models.parameters import Nuisance, best_guess
 from ....models.space.landscape import Landscape
 from ....models.space.sites import Sites
 from ....models.trend.diagnostics import assumptions
@@ -317,6 +317,8 @@ def _read_trend(kind: TrendKind, document: Document) -> BaseTrendStudy:
         calendar = Calendar(f"{table.start}-01-01")
     landscape = landscape_of(document, calendar)
     parameters = with_family_parameters(document, parameters_of(document, landscape.layers))
+    if "power" in document.data and not TREND_NAMES & parameters.keys():
+        parameters = {**parameters, "trend": Nuisance(0.0)}  # `power` supplies its own
     with document.at("parameters"):
         check_values(values := best_guess(parameters))
     with document.at("observation"):
