@@ -103,6 +103,11 @@ class SpeciesChoice(Choice):
     def is_maximin(self) -> bool:
         return self.study.settings.maximin
 
+    @property
+    def front_effort(self) -> float:  # pyright: ignore[reportIncompatibleVariableOverride]
+        """Each small step of that search calls every species' term, so it takes fewer."""
+        return 1 / len(self.terms)
+
     def score(self, indices: Indices) -> float:
         return self.aim.exact(indices)
 
