@@ -93,7 +93,7 @@ class Scale(NamedTuple):
         """The name and the colour of each tick."""
         places = np.linspace(0, len(self.colours) - 1, len(self.ticks)).round().astype(int)
         names = [f"{self.label} {tick}".strip() for tick in self.ticks]
-        return [(name, self.colours[i]) for name, i in zip(names, places, strict=True)]
+        return [(name, self.colours[i]) for name, i in zip(names, map(int, places), strict=True)]
 
 
 class Picture(NamedTuple):

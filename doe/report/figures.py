@@ -96,7 +96,8 @@ def panels_of(figure: Figure, dpi: float = 150) -> list[tuple[bytes, float]]:
     pixels = pixels.reshape(-1, int(figure.get_figwidth() * dpi), 4)[::-1]
     panels = []
     for box in filter(None, (ax.get_tightbbox() for ax in axes)):
-        left, bottom, right, top = (box.padded(2).extents * dpi / figure.dpi).clip(0).astype(int)
+        corners = np.multiply(box.padded(2).extents, dpi / figure.dpi)
+        left, bottom, right, top = corners.clip(0).astype(int)
         image.imsave(panel := io.BytesIO(), pixels[bottom:top, left:right][::-1].copy())
         panels.append((panel.getvalue(), 100 * (right - left) / dpi))
     return panels

@@ -130,7 +130,8 @@ class Detection(Part):
         text = f"If {subject}, the chance of at least one catch is {chance_text(own.chance)}."
         if own.delay:
             last = self.rounds[-1]
-            when = self.plan.calendar.text(last) if self.plan.calendar else f"time {last:.6g}"
+            when = f"{time_unit(self.plan).removesuffix('s') or 'time'} {last:.6g}"
+            when = self.plan.calendar.text(last) if self.plan.calendar else when
             area = f", with {area_text(self.plan, own.area.value)} infested" if own.area else ""
             text += (
                 f" It is found {self._delay(own)} after it arrives, on average{area}; one that the "

@@ -99,8 +99,6 @@ class PreviewResult(Setting, Result):
             yield f"A visit should yield from {low} to {high}, and typically {middle}."
         if lost := self.not_estimable:
             yield f"Other values of {joined(lost)} would give the same counts."
-        elif self.standard_errors:
-            yield f"The survey can estimate {joined(list(self.standard_errors))}."
 
     def summary_tables(self) -> list[TextTable]:
         """The standard errors from a survey of all the candidates, if there are any."""
