@@ -183,7 +183,7 @@ def field_sheet(
         # A planned wind must not pass for the one that blew, so only labels are filled in.
         is_label = name in (NEAR, FAR, *survey.protocol.labels)
         columns[name] = column.tolist() if is_label or values is not None else blank
-    if trials := survey.protocol.trials:
+    if trials := _trials(survey):
         columns["trials"] = [trials.get(name) for name in sites.samplers[place].tolist()]
     filled = blank if values is None else values[rows].tolist()
     columns |= {"value": filled, **dict.fromkeys(survey.sheet_columns, blank)}
@@ -193,6 +193,10 @@ def field_sheet(
             raise InputError(f"a part of the plan must not replace the column {name}")
         columns[name] = [by_id.get(site) for site in columns["id"]]
     return columns
+
+
+def _trials(survey: Survey) -> dict[str, int]:
+    return {k: count for k, count in survey.protocol.trials.items() if k in survey.sites.samplers}
 
 
 def _occasions(survey: Survey, visits: Visits) -> Iterator[tuple[object, ...]]:
@@ -319,7 +323,7 @@ def _duties(survey: Survey) -> Iterator[str]:
     elif releases:
         count = sum(len(each.times) for each in releases)
         yield f"The plan counts on {count:,} releases, which the printed field sheet lists."
-    for sampler, trials in survey.protocol.trials.items():
+    for sampler, trials in _trials(survey).items():
         yield f"Test {trials:,} at each visit{f' to a “{sampler}” site' if sampler else ''}."
 
 

@@ -132,7 +132,7 @@ def family_of(
                 f"{own}: no parameter is called {each!r}{did_you_mean(each, parameters)}; "
                 f"without this key, `{own}` is estimated"
             )
-        value = best_guess(parameters).get(each, each)
+        value = float(best_guess(parameters).get(each, each))
         if own == "power" and not POWERS[0] <= value <= POWERS[1]:
             raise InputError(f"power: found {value:g}; expected {POWERS[0]} to {POWERS[1]}")
         if own != "encounter" and not (value > 0 or (own == "encounter_slope" and value == 0)):

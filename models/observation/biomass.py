@@ -1,6 +1,7 @@
 """Families of amounts, such as biomass, cover or concentration. Each has the model's mean."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from functools import lru_cache
 from typing import Any, NamedTuple, Self
@@ -254,7 +255,7 @@ class _ZeroOr:
 
     chance: Floats
     positive: Any
-    moments: list[Floats]
+    moments: Sequence[Floats]
 
     def cdf(self, values: Floats) -> Floats:
         return (values >= 0) * (1 - self.chance + self.chance * self.positive.cdf(values))

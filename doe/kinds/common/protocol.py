@@ -9,6 +9,7 @@ from ....models.observation.families import Binomial, Family
 from ....models.observation.repeat_visits import Occupancy
 from ....models.observation.samplers import Observation
 from ....models.observation.survey import SurveyModel
+from ....models.particles.survey import ParticleSurvey, Record
 from ....models.populations.dispersal import Dispersal
 from ....models.populations.finite_volumes import FiniteVolumes
 from ....solvers.formulas.expression import evaluate
@@ -18,16 +19,21 @@ from ..study import BaseStudy
 
 
 def protocol_of(study: BaseStudy, visits: Visits) -> Protocol:
-    """The protocol for these `visits`."""
+    """The protocol for these `visits`, and for any other design among the candidates."""
     model = study.model
-    samplers = visits.sites.samplers[visits.site]
     families = {
-        str(name): family for family, rows in model.families(visits) for name in {*samplers[rows]}
+        str(name): family
+        for each in filter(len, (study.visits, visits))
+        for family, rows in model.families(each)
+        for name in np.unique(each.sites.samplers[each.site[rows]])
     }
+    records = {name: _record(family) for name, family in sorted(families.items())}
+    if isinstance(model, ParticleSurvey):
+        records = {name: _in_window(model.record_of(name), text) for name, text in records.items()}
     given = model.observation if isinstance(model, SurveyModel) else {}
     observations = [given] if isinstance(given, Observation) else given.values()
     return Protocol(
-        records={name: _record(family) for name, family in sorted(families.items())},
+        records=records,
         trials={
             k: f.trials for k, f in families.items() if isinstance(f, Binomial) and f.trials > 1
         },
@@ -46,6 +52,13 @@ def _record(family: Family) -> str:
     if family.limits[0] == 0 and family.possible(np.zeros(1))[0]:
         return "write the amount that you found, and 0 for none"
     return "write what you measured"
+
+
+def _in_window(record: Record, text: str) -> str:
+    if record.kind == "locations":
+        text = "give each particle a line with the value 1 and its place, or write 0 for none"
+    square = "" if record.size is None else f" in a square of side {record.size:g} about the site"
+    return f"{text} ({record.state} particles{square})"
 
 
 def _labels(observation: Observation) -> Iterator[str]:
