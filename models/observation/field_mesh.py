@@ -41,6 +41,7 @@ _WORK_A_ROW = 1000
 _NODES = (250, 6000)
 # The fields of the periods must differ a little, as a share of their variance, to have a factor.
 _JITTER = 1e-7
+_STEP = 1e-3
 
 
 class Resolution(NamedTuple):
@@ -126,17 +127,33 @@ class MeshSharing(Sharing):
         size = periods**2 * (1500 * len(self.mesh) + 24 * len(xy)) + 32 * len(site) * date.max()
         require_memory(size, effects.words)
         self.layout = PlotYears(self.mesh, xy, site, self.felt.span, periods, date)
+        fitted = np.unique(site[: len(parts[0])])
+        self._reading = self.layout.plot_products[fitted].mean(axis=0)
+        self._variances: dict[float, float] = {}
         self._floor = _JITTER * self._among_periods(effects.numbers(values)).max()
 
     def _among_periods(self, numbers: Mapping[str, float]) -> Floats:
         periods = np.arange(len(self._felt.spans))
         return self._felt.of(self.effects.field_at(numbers)).in_time(periods, periods)
 
+    def _variance(self, kappa: float) -> float:
+        """That of the mesh's unit field, on average over the sites. A coarse mesh loses much."""
+        if kappa not in self._variances:
+            pairs = self.mesh.factor(kappa).selected_inverse().ravel()
+            self._variances[kappa] = float(self._reading @ pairs)
+        return self._variances[kappa]
+
+    def _growth(self, kappa: float) -> float:
+        """The derivative of that variance's logarithm by κ."""
+        below, above = (self._variance(kappa * (1 + way * _STEP)) for way in (-1, 1))
+        return float(np.log(above / below)) / (2 * _STEP * kappa)
+
     def _spread(self, numbers: Mapping[str, float]) -> Spread:
         among = self._among_periods(numbers)
         among += max(self._floor, _JITTER * among.max()) * np.eye(len(among))
         own = (numbers.get(key, 0.0) ** 2 for key in ("site", "time"))
-        return Spread(among, _RANGE_TIMES_KAPPA / numbers["range"], *own)
+        kappa = _RANGE_TIMES_KAPPA / numbers["range"]
+        return Spread(among / self._variance(kappa), kappa, *own)
 
     def covariance(  # type: ignore[override]
         self, values: Values, estimate: Collection[str] = ()
@@ -147,17 +164,24 @@ class MeshSharing(Sharing):
         for name, keys in self.effects.keys_of(estimate).items():
             slope = prior.spread.plus(prior.spread, -1)
             for key in keys:
-                slope = slope.plus(self._slope(numbers, key))
+                slope = slope.plus(self._slope(prior.spread, numbers, key))
             changes[name] = Change(prior, slope)
         return prior, changes
 
-    def _slope(self, numbers: Mapping[str, float], key: str) -> Spread:
+    def _slope(self, spread: Spread, numbers: Mapping[str, float], key: str) -> Spread:
         among = self._felt.of(self.effects.field_at(numbers)).time_slope(key)
         kappa = -_RANGE_TIMES_KAPPA / numbers["range"] ** 2 * (key == "range")
+        among = among / self._variance(spread.kappa)
+        if kappa:
+            among -= spread.years * self._growth(spread.kappa) * kappa
         return Spread(among, kappa, *(2 * numbers[key] * (key == k) for k in ("site", "time")))
 
     def field_variances(self, covariance: Prior | Change) -> Floats:  # type: ignore[override]
-        return covariance.spread.years.diagonal()[self.layout.year]
+        spread = (covariance.prior if isinstance(covariance, Change) else covariance).spread
+        among = covariance.spread.years
+        if isinstance(covariance, Change) and covariance.spread.kappa:
+            among = among + spread.years * self._growth(spread.kappa) * covariance.spread.kappa
+        return self._variance(spread.kappa) * among.diagonal()[self.layout.year]
 
     @cached_property
     def range_limits(self) -> Floats:
