@@ -270,7 +270,8 @@ def covariates_of(model: Model, visits: Visits) -> dict[str, Floats]:
     columns |= dict(zip("xy", sites.xy[visits.site].T, strict=True))
     own = {name: np.asarray(column)[visits.site] for name, column in sites.attributes.items()}
     own |= visits.covariates
-    landscape = (population := population_of(model)) and population.landscape
+    population = population_of(model)
+    landscape = None if population is None else population.landscape
     if landscape is not None and landscape.layers:
         probes = Probes(cell_weights(sites, landscape), visits.site, visits.start, visits.end)
         rows = np.arange(len(visits))
