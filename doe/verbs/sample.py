@@ -259,7 +259,9 @@ class _Estimator:
         if _column(self.seen, SIZE) is not None and _column(self.seen, STRATUM) is not None:
             drawn = self._rules.strata[self._owner[rows]]  # a stratum may be wholly missed
             has_all &= {*drawn} >= {*self._rules.strata[frame_of(self._rules)]}
-        return has_all and seen >= max(2, _LEAST_SEEN * planned)
+        # Panels are dealt at random, so each is a sample too.
+        panels = programme.every if (programme := self.study.settings.programme) else 1
+        return has_all and seen >= max(2, _LEAST_SEEN * planned / panels)
 
     def _groups(self) -> list[Indices]:
         """The drawn rows of each time. Days with too few are joined by the nearest planned time."""

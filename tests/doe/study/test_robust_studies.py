@@ -10,6 +10,7 @@ from fieldplan.doe.kinds.choice.promise import SmallSurvey
 from fieldplan.doe.kinds.choice.robust import fresh_draws_of
 from fieldplan.doe.kinds.common.information import factors_of
 from fieldplan.doe.kinds.study import Run
+from fieldplan.doe.results.plan_parts import Fragility
 from fieldplan.models import read_table, simulate, write_table
 from fieldplan.solvers import FieldplanWarning, InputError
 
@@ -24,7 +25,7 @@ def large_sample_margins(monkeypatch):
 
 
 def fragility(plan):
-    return plan.document()["fragility"]
+    return vars(next(part for part in plan.parts if isinstance(part, Fragility)))
 
 
 def write_pilot(study, path, factors):
