@@ -43,7 +43,7 @@ def signature(function):
 
 @functools.cache
 def shown():
-    """The words in the code of the user's pages."""
+    """The words in the code of the user's pages, and the members that earlier ones showed."""
     root = SNAPSHOT.parents[2]
     pages = [root / "README.md", *(root / "docs").rglob("*.md"), *(root / "docs").glob("*.ipynb")]
     code = [
@@ -51,7 +51,8 @@ def shown():
         for page in pages
         if (text := page.read_text("utf-8"))
     ]
-    return set(re.findall(r"\w+", " ".join(code)))
+    pinned = json.loads(SNAPSHOT.read_text()) if SNAPSHOT.exists() else {}
+    return {*re.findall(r"\w+", " ".join(code)), *(name.split(".")[-1] for name in pinned)}
 
 
 def members(kind):
