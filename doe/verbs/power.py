@@ -161,8 +161,8 @@ def _detectable(monitoring: Monitoring, programme: Programme, wanted: float) -> 
         if surplus(high) >= 0:
             if surplus(low) >= 0:
                 return low
-            root = float(np.asarray(brentq(surplus, low, high, xtol=1e-7, rtol=1e-3)))
-            return min(root * 1.002, high)
+            root = float(np.asarray(brentq(surplus, low, high, xtol=high * 1e-4)))
+            return min(root + high * 1e-4, high)
         low = high
     return None
 
@@ -209,7 +209,7 @@ class _Comparison:
         """For each schedule the fewest sites that will do, or all; with half and twice as many."""
         most = len(self.monitoring.allowed)
         settings = self.monitoring.study.settings
-        programmes = {*others}
+        programmes = [*others]
         per_time = _FIRST_SIZE
         for visits, every in schedules:
 
@@ -223,10 +223,9 @@ class _Comparison:
             )
             per_time = -(-fewest // every)
             sizes = [fewest, *(step * fewest for step in _LADDER), settings.sites or fewest]
-            programmes |= {sized(max(size, least)) for size in sizes}
-        return [
-            self.option(p) for p in sorted(programmes, key=lambda p: (p.visits, p.every, p.sites))
-        ]
+            programmes += [sized(max(size, least)) for size in sizes]
+        options = set(map(self.option, programmes))
+        return sorted(options, key=lambda each: (each.visits, each.every, each.sites))
 
     def reach(self, option: Option) -> Reach:
         """The smallest decline that an `option` finds, and how long it takes to find this one."""

@@ -41,7 +41,7 @@ def power(*arguments, **changes):
 
 def rejected(levels):
     """The share of the rows in which Student's test of a straight line finds a slope."""
-    return (stats.linregress(YEARS[None], levels, axis=1).pvalue < 0.05).mean()
+    return (stats.pearsonr(YEARS[None], levels, axis=1).pvalue < 0.05).mean()
 
 
 @pytest.mark.parametrize("year", [0, 0.4])

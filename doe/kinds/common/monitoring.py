@@ -313,4 +313,10 @@ def panel_monitoring(study: BaseStudy, table: PowerTable, run: Run) -> PanelMoni
             "too high if they do. List a `pilot` of three or more years in [design], or give a "
             "guess such as time = 0.1 in [random_effects]."
         )
+    if not variances.site and variation.sources == "the study":
+        warn(
+            "nothing says how much sites differ beyond the model, which flatters few sites and "
+            "rotating panels. List a `pilot`, or give a guess such as site = 0.7 in "
+            "[random_effects]."
+        )
     return PanelMonitoring(study=study, times=times, alpha=table.alpha, variation=variation)

@@ -22,8 +22,8 @@ def times_of(study: BaseStudy, visits: Visits) -> tuple[Floats, Indices]:
     """
     middles = (visits.start + visits.end) / 2
     family = study.model.families(visits)[0][0]
-    is_seasonal = isinstance(family, RepeatFamily) and family.season
-    periods = np.floor(visits.start / family.season + 1e-9) if is_seasonal else middles
+    season = family.season if isinstance(family, RepeatFamily) else None
+    periods = np.floor(visits.start / season + 1e-9) if season else middles
     time = np.unique(periods, return_inverse=True)[1]
     return np.bincount(time, middles) / np.bincount(time), time
 

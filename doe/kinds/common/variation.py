@@ -213,7 +213,7 @@ def _from_pilot(study: BaseStudy, fit: Fit, seen: Observations) -> Variation:
     times, time = times_of(study, visits)
     site = site_numbers(visits)
     survey = np.unique(site * len(times) + time, return_inverse=True)[1]
-    values = study.values | (fit.estimates if study.known is None else {})
+    values = {**study.values, **fit.estimates} if study.known is None else study.values
     shown = _shown(study, fit, values, survey.max() + 1 < len(visits))
     shown = shown._replace(sources="the pilot", times_seen=len(times))
     if len(times) < 3:

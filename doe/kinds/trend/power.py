@@ -205,7 +205,7 @@ class TrendMonitoring(Monitoring):
         terms = terms[terms.any(axis=1)]
         error = sd * np.linalg.pinv(terms.T / abs(terms).max(axis=1))[-1] / abs(terms[-1]).max()
         freedom = len(years) - len(terms) if "sigma_year" in study.estimate else np.inf
-        size = values[names[-1]] / np.linalg.norm(error)
+        size = values[names[-1]] / float(np.linalg.norm(error))
         return float(power_of(size, critical_value(self.alpha, freedom), freedom))
 
     def confirm(
@@ -213,7 +213,10 @@ class TrendMonitoring(Monitoring):
     ) -> Confirmation:
         count = count or self.replicates
         truth = self.truth(decline)
-        inference = Laplace(self.study.model, centred(self.study.parameters, truth))
+        free = centred(self.study.parameters, truth)
+        inference = Laplace(
+            self.study.model, {**truth, **{k: free[k] for k in self.study.estimate}}
+        )
         factor = self._test(programme, truth)[2]
         simulate = partial(_rejected, inference, truth, self._visits(programme), factor, seed)
         where = {"workers": run.workers, "scheduler": run.scheduler, "processes": count > 20}
@@ -261,12 +264,8 @@ def trend_monitoring(study: BaseTrendStudy, table: PowerTable) -> TrendMonitorin
     if table.site_by_time is not None:
         with study.document.at("power.site_by_time"):
             raise InputError("`site_by_time` does not apply to a trend, which has `sigma_E` for it")
-    held = {k: Parameter(study.values[k]) for k in ("alpha", *TREND_NAMES & study.values.keys())}
-    parameters = {
-        k: held[k] if k in held and k not in study.estimate else given
-        for k, given in study.parameters.items()
-    }
-    study = replace(study, parameters=parameters)
+    slope = {k: Parameter(study.values[k]) for k in TREND_NAMES & study.values.keys()}
+    study = replace(study, parameters={**study.parameters, **slope})
     with study.document.at("observation.years"):
         require_years(len(study.years), study.estimate)
     if study.has_unknown_years and not study.settings.prior:
