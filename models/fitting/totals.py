@@ -74,16 +74,16 @@ class Census:
         felt = fit if self.family else replace(fit, effects=None)
         blocks = 1 if felt.effects else min(len(spans), math.ceil(size * len(spans) / _BLOCK))
         require_memory(24.0 * size * len(spans) / blocks, "the totals")
-        parts = [self._sums(felt, part) for part in np.array_split(spans, blocks)]
-        values, gradients = (np.concatenate([part[k] for part in parts]) for k in (0, 1))
+        parts = (self._sums(felt, part) for part in np.array_split(spans, blocks))
+        values, gradients, shared = zip(*parts, strict=True)
         is_share = self.family is not None and self.family.limits == (0, 1)
         return Totals(
             fit=fit,
             times=spans[:, 1].tolist(),
             regions=self.regions,
-            values=values,
-            gradients=gradients,
-            shared=parts[0][2] if felt.effects else None,
+            values=np.concatenate(values),
+            gradients=np.concatenate(gradients),
+            shared=shared[0],
             ceilings=self.areas.sum(axis=1) if is_share else None,
             signed=self.family is not None and self.family.limits[0] < 0,
         )
@@ -92,7 +92,7 @@ class Census:
         visits = self.visits(spans)
         instants = replace(visits, start=visits.end)
         mean, slopes = plain = self.model.predict(fit.values, instants, list(fit.estimates))
-        weights = sparse.kron(sparse.eye_array(len(spans)), self.areas, format="csr")
+        weights = sparse.csr_array(sparse.kron(sparse.eye_array(len(spans)), self.areas))
         shared = None
         if fit.effects and self.family:
             expected = expected_of(fit, visits, [(self.family, np.arange(len(visits)))], plain)
