@@ -69,7 +69,7 @@ MISTAKES = [
     (("sites = 4", "sites = 4\nmax_tour = 50"), "tour"),
     (("sites = 4", "sites = 4\nat_most = 1"), "need `strata`"),
     (("sites = 4", 'sites = 4\nstrata = "banks"'), "design.strata: .*did you mean 'bank'"),
-    (("sites = 4", 'sites = 4\ntarget = "D"'), "design.target: .*for the criterion c, not D"),
+    (("sites = 4", 'sites = 4\ncriterion = "D"\ntarget = "D"'), "design.target: .*c, not D"),
     (("sites = 4", 'sites = 4\ncriterion = "c"'), "the criterion c needs a target"),
     (("sites = 4", 'sites = 4\ncriterion = "DT"'), r"needs a \[rival\] table"),
     (("[0, 0]", "[0]"), r"design.base_camp: found \[0\]; expected \[x, y\]"),
