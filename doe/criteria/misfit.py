@@ -408,7 +408,8 @@ class Balance(NamedTuple):
 
 def _weighed(information: CorrelatedInformation, slopes: Floats) -> tuple[Floats, Floats]:
     """Each candidate's `slopes` in units of noise, before and after division by its covariance."""
-    scaled = slopes * information.field.roots[0, : len(slopes), None]
+    roots = information.field.roots[0, :, None]
+    scaled = np.pad(slopes, ((0, len(roots) - len(slopes)), (0, 0))) * roots
     own = information.by_candidate(scaled[None])[0]
     within = information.within[0]
     return own, np.linalg.solve(within + np.eye(within.shape[-1]), own)

@@ -13,7 +13,6 @@ from ....models.observation.families import Values
 from ....models.observation.hidden_states import Observed
 from ....models.observation.random_effects import Sharing
 from ....models.observation.random_field import Mixture, RandomField
-from ....models.observation.repeat_visits import factored
 from ....models.observation.sensitivities import observation_weights
 from ....solvers.grid import Floats, Indices
 from ....solvers.runtime.errors import InputError, warn
@@ -21,7 +20,7 @@ from ...criteria.information import Information, stacked
 from ...criteria.shared import CorrelatedInformation
 from ..study import BaseStudy, Informed, Run
 from .draws import predictions
-from .information import by_candidate, earlier_visits, informed
+from .information import by_candidate, earlier_visits, factors_of, informed
 
 
 def mixed_information(
@@ -68,8 +67,7 @@ def _workings(
     ]
     own = [study.model.families(visits) for visits in parts]
     with study.document.at(""):
-        asked = map(factored, parts, own)
-        solved = [list(predictions(study, run, every, visits)) for visits in asked]
+        solved = [list(factors_of(study, run, every, visits)) for visits in parts]
     probit = sharing.felt is not None
     workings = []
     for values, *factors in zip(every, *solved, strict=True):
@@ -104,8 +102,9 @@ def site_pulls(study: BaseStudy, values: Values, prediction: Prediction, changes
     """Under site effects alone, each site's score for each column of `changes` in the means."""
     inference = cast(Mixed, study.inference)
     sharing = Sharing(inference.effects, values, study.visits)
-    linked = inference.linked(values, study.visits)
-    working = working_model(sharing, linked, linked.linearised(prediction))
+    families = study.model.families(study.visits)
+    linked, plain = Observed.of(prediction, study.visits, families, values, study.estimate, False)
+    working = working_model(sharing, linked, plain)
     columns = np.column_stack([changes / working.gains[:, None], working.slopes])
     rows, weights = _decorrelated(study, sharing, working, columns)
     errors, slopes = np.split(rows, [changes.shape[1]], axis=2)

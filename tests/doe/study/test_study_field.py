@@ -148,5 +148,7 @@ def test_what_cannot_be_honoured_is_refused(meadow, more, edits, message):
 def test_identify_and_nested_models_are_refused(meadow, tmp_path):
     with pytest.raises(InputError, match="`identify` cannot allow for this field"):
         meadow(FIELD).identify(tmp_path / "any.csv")
+    study = meadow(FIELD + "[fit.nested.still]\nD = 0\n")
+    (tmp_path / "one.csv").write_text("x,y,time,value\n150,150,5,3\n", "utf-8")
     with pytest.raises(InputError, match="cannot restrict"):
-        meadow(FIELD + "[fit.nested.still]\nD = 0\n").fit(tmp_path / "any.csv")
+        study.fit(tmp_path / "one.csv")
