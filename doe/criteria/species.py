@@ -1,16 +1,13 @@
 """One objective for several species, each of which is a term of it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...solvers.grid import Floats, Indices
 from .criterion import pool
 from .objective import Objective
-
-# Roughly the microseconds of one call to a term. The searches count one call, not one for each.
-_CALL = 400
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +28,6 @@ class SpeciesObjective(Objective):
     weights: Floats
     optima: Floats
     pooling: float = 0.0
-    _calls: list[int] = field(default_factory=lambda: [0], init=False)
 
     def __post_init__(self) -> None:
         terms = self.terms
@@ -57,11 +53,9 @@ class SpeciesObjective(Objective):
 
     @property
     def upkeep(self) -> float:
-        further = _CALL * (len(self.terms) - 1) * self._calls[0]
-        return further + sum(term.upkeep for term in self.terms)
+        return sum(term.upkeep for term in self.terms)
 
     def _pooled(self, scores: Sequence[float] | Sequence[Floats]) -> Floats:
-        self._calls[0] += 1
         losses = self.optima - np.transpose(scores)
         unit = self.weights.max() if self.pooling else self.weights.mean()
         return -pool(losses * self.weights / unit, self.pooling)

@@ -346,6 +346,8 @@ def _worst_of(results: Mapping[str, Result]) -> Verdict | None:
     if not found:
         return None
     name, worst = max(found, key=lambda pair: grades.index(pair[1].grade))
+    if {k for k, verdict in found if verdict == worst} == set(results):
+        return worst
     who = "For every species, as for" if worst.grade == Grade.GOOD else "For"
     finding = worst.finding[0].lower() + worst.finding[1:]
     return worst._replace(finding=f"{who} {name}, {finding}")
