@@ -9,7 +9,7 @@ from ...models.fitting.simulation import Independent, Inference
 from ...models.parameters import Parameter
 from ...solvers.formulas.parser import parse
 from ...solvers.runtime.errors import InputError, collected_warnings, did_you_mean, warn
-from ..kinds.common.abundance import abundance_of, derived_formulas, derived_of
+from ..kinds.common.abundance import derived_formulas, derived_of
 from ..kinds.common.inference import formulas_of, inference_of
 from ..kinds.common.maps import density_maps, forecast_times, why_unmapped
 from ..kinds.common.observations import Data, observations_of
@@ -108,7 +108,7 @@ def fit_study(study: BaseStudy, observations: Data, workers: int | None = None) 
         }
         fit = weighed(study, inference, seen, fit)
         maps = density_maps(study, fit, times)
-        abundance = abundance_of(study, fit, seen.visits, times)
+        abundance = study.kind.abundance(study, fit, seen, times)
         unsummed = [abundance] if isinstance(abundance, str) else []
         unmapped = why_unmapped(study) if times and not maps else []
         result = FitResult(

@@ -1,5 +1,7 @@
 """The abundance, or the area occupied, that a trend's data lead one to expect in each year."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse, spatial, special
 
@@ -26,6 +28,8 @@ from .units import Units, times_of
 # Places times years. Of more places an even sample is read, and each stands for those nearest it.
 _MOST_UNITS = 60_000
 _NODES = 21
+# A standard deviation among years beyond which no year learns anything from the others.
+_WIDEST_YEARS = 2.0
 
 
 def trend_totals(model: Gompertz, fit: Fit, seen: Observations, census: Census) -> Totals:
@@ -34,6 +38,10 @@ def trend_totals(model: Gompertz, fit: Fit, seen: Observations, census: Census) 
     The places join the fit's own units with no weight, so one factor serves them all.
     """
     values = fit.values
+    if "sigma_year" in fit.estimates:
+        # Few years tell little of how much years differ, so each year's own data are let speak.
+        most = np.fmin(fit.intervals["sigma_year"][1], _WIDEST_YEARS)
+        values["sigma_year"] = max(values["sigma_year"], float(most))
     coordinates = TrendCoordinates.plain(values, list(fit.estimates))
     units = Units(model, seen.visits)
     state = units.at(values, coordinates)
@@ -76,12 +84,13 @@ def trend_totals(model: Gompertz, fit: Fit, seen: Observations, census: Census) 
             each.plot + left**2 * (per_year * np.diag(each.years)[year] + each.year)
             for each in state.spread_slopes
         ]
-    ).T
+    ).T * [name != "sigma_year" for name in fit.estimates]
     mean, gain, bend = _moments(centre, variances, units.occupancy)
     weights = sparse.kron(sparse.eye_array(count), areas, format="csr")
     pulls = np.pad(weights.toarray().T * gain[:, None], ((len(units), 0), (0, 0)))
     return Totals(
-        fit=fit,
+        # The fit's few degrees of freedom are those of the spread among years, which is moot here.
+        fit=replace(fit, degrees_of_freedom=np.inf),
         times=(model.start + units.years).astype(float).tolist(),
         regions=census.regions,
         values=weights @ mean,

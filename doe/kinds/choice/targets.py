@@ -18,10 +18,10 @@ from ....solvers.formulas.expression import Node, derivative, evaluate, substitu
 from ....solvers.formulas.parser import parse
 from ....solvers.grid import Floats
 from ....solvers.runtime.errors import InputError, did_you_mean, warn
-from ...studyfile.schema import model_time
+from ...studyfile.schema import FitTable, model_time
 from ..common.abundance import density_of, derived_formulas, require_coverage, state_density
 from ..common.draws import predictions
-from ..study import BaseStudy, Run, effects_of
+from ..study import BaseStudy, Run, effects_of, settings_of
 
 ABUNDANCE = "abundance"
 
@@ -58,7 +58,8 @@ def targets_of(study: BaseStudy) -> dict[str, "Target"]:
     if (formula := study.settings.target) is not None:
         with study.document.at("design.target"):
             targets[formula] = Target.of(study, formula)
-    names = {ABUNDANCE, *derived_formulas(study), *states_of(study), *targets} - {"u"}
+    derived = settings_of(study, FitTable, "fit").derived
+    names = {ABUNDANCE, *derived, *states_of(study), *targets} - {"u"}
     for name in study.settings.standard_errors:
         with study.document.at("design.standard_errors"):
             if name in study.parameters or name in targets:
@@ -82,7 +83,7 @@ class Target:
     @classmethod
     def of(cls, study: BaseStudy, text: str) -> "Target":
         """That of a formula, which may name `abundance`, the states and derived quantities."""
-        derived = {name: parse(each) for name, each in derived_formulas(study).items()}
+        derived = {k: parse(v) for k, v in derived_formulas(study, parse(text).names).items()}
         states = [state for state in states_of(study) if state != "u"]
         formula = parse(text, {*study.parameters, *derived, *states, ABUNDANCE})
         formula = substitute(formula, derived)

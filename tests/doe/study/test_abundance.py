@@ -223,11 +223,10 @@ phi = 0
 rho = 0.3
 range = 3
 sigma_E = 0.4
-sigma_year = 0
 [observation]
 family = "poisson"
 detection = 1
-years = [2020, 2021, 2022]
+years = [2020, 2021, 2022, 2023]
 [candidates]
 spacing = 1
 [fit]
@@ -243,8 +242,10 @@ def test_a_trend_that_counts_every_cell_finds_what_was_counted(tmp_path):
     x, y = visits.sites.xy[visits.site].T
     write_table(tmp_path / "seen.csv", {"x": x, "y": y, "year": visits.end, "value": counts})
     entries = study.fit(tmp_path / "seen.csv", workers=1).document()["abundance"]
-    assert [each["time"] for each in entries] == [2020, 2021, 2022]
+    assert [each["time"] for each in entries] == [2020, 2021, 2022, 2023]
     for each in entries:
         count = counts[visits.end == each["time"]].sum()
         assert each["estimate"] == pytest.approx(count, abs=0.5 * count**0.5)
         assert each["standard_error"] == pytest.approx(count**0.5, rel=0.1)
+        # However little four years tell of how years differ, each of these was counted.
+        assert np.ptp(each["interval"]) == pytest.approx(2 * 1.96 * count**0.5, rel=0.1)
