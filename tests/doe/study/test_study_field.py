@@ -149,6 +149,6 @@ def test_identify_and_nested_models_are_refused(meadow, tmp_path):
     with pytest.raises(InputError, match="`identify` cannot allow for this field"):
         meadow(FIELD).identify(tmp_path / "any.csv")
     study = meadow(FIELD + "[fit.nested.still]\nD = 0\n")
-    (tmp_path / "one.csv").write_text("x,y,time,value\n150,150,5,3\n", "utf-8")
+    (tmp_path / "one.csv").write_text("x,y,time,value\n50,50,5,3\n", "utf-8")
     with pytest.raises(InputError, match="cannot restrict"):
         study.fit(tmp_path / "one.csv")
