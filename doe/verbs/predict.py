@@ -6,7 +6,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import cast
 
-from ...models.fitting.prediction import outlook_of, unseen
+from ...models.fitting.kriging import unseen
+from ...models.fitting.prediction import outlook_of
 from ...models.fitting.result import DATE, SITE, Fit
 from ...models.io.files import PathLike
 from ...models.io.frames import held

@@ -18,7 +18,6 @@ from ..observation.repeat_visits import RepeatFamily, factored, multiplied, repe
 from ..populations.finite_volumes import state_names
 from .integral import integral_of, summit_of
 from .kriging import Kriging
-from .kriging import unseen as unseen
 from .likelihood import sharpened, signal_to_noise
 from .result import LEVEL, ExtraVariance, Fit, student
 from .surface import LARGEST_SIZE
