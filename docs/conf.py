@@ -17,7 +17,7 @@ napoleon_use_rtype = False
 # The examples of tables are marked "csv", for which there is no highlighter.
 suppress_warnings = ["misc.highlighting_failure"]
 
-_FRONT_PAGES = {"index": "## All pages", "cases/README": "| case |"}
+_FRONT_PAGES = {"index": "## Start from your question", "cases/README": "| case |"}
 
 
 def _add_contents(app: Sphinx, page: str, text: list[str]) -> None:

@@ -94,7 +94,8 @@ def test_the_page_for_r_users_runs_in_r(tmp_path):
     rscript = shutil.which("Rscript")
     if not rscript or subprocess.run([rscript, "-e", "library(jsonlite)"], check=False).returncode:
         pytest.skip("needs R with jsonlite")
-    ((_, script),) = BLOCK.findall((ROOT / "docs" / "r.md").read_text("utf-8"))
+    blocks = BLOCK.findall((ROOT / "docs" / "python.md").read_text("utf-8"))
+    (script,) = (text for language, text in blocks if language == "r")
     (tmp_path / "page.R").write_text(script, "utf-8")
     path = os.pathsep.join([sysconfig.get_path("scripts"), os.environ["PATH"]])
     subprocess.run([rscript, "page.R"], cwd=tmp_path, env=os.environ | {"PATH": path}, check=True)

@@ -193,7 +193,7 @@ class _Test(Entry):
 
 
 class FitFile(SavedFile):
-    """fit.json. docs/fitting.md explains each field."""
+    """fit.json. docs/outputs.md explains each field."""
 
     estimates: dict[str, float]
     covariance: Matrix

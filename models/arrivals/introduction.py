@@ -33,7 +33,7 @@ _FEWEST_SAMPLED = 2
 
 @dataclass(frozen=True, kw_only=True)
 class Introduction:
-    """An arrival in one unknown cell. docs/detection.md explains its fields."""
+    """An arrival in one unknown cell. docs/populations.md explains its fields."""
 
     times: tuple[float, ...]
     risk: Formula = 1
