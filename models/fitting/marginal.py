@@ -74,7 +74,8 @@ def covariance_slopes(
 
 def stacked(slopes: Mapping[str, Floats], names: Sequence[str], like: Floats) -> Floats:
     """The `covariance_slopes` of some columns, with the `names` along a second axis."""
-    return np.stack([slopes.get(name, np.zeros(like.shape)) for name in names], axis=1)
+    columns = [slopes.get(name, np.zeros(like.shape)) for name in names]
+    return np.moveaxis(np.reshape(columns, (len(columns), *like.shape)), 0, 1)
 
 
 @dataclass(eq=False)

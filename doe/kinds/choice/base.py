@@ -208,6 +208,7 @@ class Choice(ABC):
             parameters={name: study.values[name] for name in study.estimate},
             known={k: value for k, value in study.values.items() if k not in study.estimate},
             interest=study.settings.parameters
+            or [k for k in study.settings.standard_errors if k in study.estimate]
             or [k for k in study.estimate if not isinstance(study.parameters[k], Nuisance)],
             covariance=design.covariance,
             landscape=study.landscape,

@@ -21,7 +21,7 @@ from ....models.observation.repeat_visits import factored
 from ....models.observation.sensitivities import without_round_off
 from ....models.parameters import Nuisance, Parameter, Parameters
 from ....solvers.grid import Floats
-from ....solvers.rank import covariance_from
+from ....solvers.rank import Spectrum, covariance_from
 from ....solvers.runtime.errors import (
     Cause,
     InputError,
@@ -324,6 +324,11 @@ def _variance_ratio(fit: Fit) -> float:
     pearson = fit.overdispersion or 1.0
     is_beyond_chance = pearson > 1 + 2 * np.sqrt(2 / max(fit.observations, 1))
     ratios = fit.covariance.diagonal() / fit.own_covariance.diagonal()
+    if fit.overdispersion is None and np.isfinite(ratios).all():
+        # A family with its own dispersion is left with long tails, which sway single errors a lot.
+        # Their mean design effect is steadier (Rao and Scott 1981).
+        root = Spectrum.of(fit.own_covariance).root
+        ratios = [np.trace(root.T @ fit.covariance @ root) / len(ratios)]
     return float(np.nanmax([pearson if is_beyond_chance else 1.0, *ratios]))
 
 

@@ -33,6 +33,7 @@ _ESTIMATES_NOTHING = "a study with [introduction] seeks a catch, and estimates n
 _UNUSED_DESIGN_KEYS = (
     *("prior", "earlier", "fresh_draws", "maximin", "parameters", "relative", "target", "balance"),
     *("forecast_time", "forecast_of", "robust", "pilot", "misfit", "standard_errors"),
+    *("plot_cost", "programme"),
 )
 _UNUSED_TABLES = (
     *("random_effects", "random_field", "reduction", "rival", "fit", "forecast", "identify"),
