@@ -95,7 +95,7 @@ class Fragility(Part):
 
     def json_fields(self) -> dict[str, object]:
         """The field `fragility`."""
-        return {"fragility": asdict(self)}
+        return {"fragility": dict(vars(self))}
 
     def add_sections(self, report: Report) -> None:
         """Add the table of designs and the two charts to a `report`."""

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -232,6 +232,7 @@ def effect_columns(fitted: FittedEffects, values: Values) -> dict[str, list[obje
     if not (keys := [key for key in ("site", "time") if key in fitted.effects.settings]):
         return {}
     numbers = fitted.effects.numbers(values)
+    told: dict[Any, Floats]
     if fitted.mesh is None:
         sharing = Sharing(fitted.effects, values, visits)
         posterior = GroupedPosterior(sharing.covariance(values)[0], fitted.weights)

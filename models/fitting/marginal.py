@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any, cast
 
 import numpy as np
 
@@ -162,7 +163,9 @@ class Marginal:
         direct = dict.fromkeys([*changes, *linked.own], 0.0)
         for name, change in changes.items():
             by_spread = np.vdot(pulls, integral.standard[:, group])
-            direct[name] += float(by_spread * change.variance / (2 * np.sqrt(prior.variance)))
+            direct[name] += float(
+                by_spread * cast(Any, change).variance / (2 * np.sqrt(prior.variance))
+            )
         for name in linked.own:
             own = linked.own_scores(self.observed, integral.latent, name)
             direct[name] += float(np.vdot(shares, own))
@@ -280,7 +283,7 @@ class MarginalSearch:
         weights = penalties(likelihood.parameters)
         slopes = self.coordinates.slopes(parameters) * ~self._idle(point)
         local = Local(
-            weights @ parameters**2 / 2 - height.log_likelihood,
+            float(weights @ parameters**2 / 2 - height.log_likelihood),
             (weights * parameters - height.gradient) * slopes,
             (height.information + np.diag(weights)) * np.outer(slopes, slopes),
         )

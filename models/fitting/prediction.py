@@ -410,7 +410,9 @@ def expected_of(fit: Fit, visits: Visits, families: Families, prediction: Predic
     That is above the mean at the likeliest effects wherever the link of the `families` is convex.
     """
     if fit.effects is None:
-        return Expected(*prediction, *np.zeros((2, len(visits))))
+        return Expected(
+            prediction.mean, prediction.jacobian, np.zeros(len(visits)), np.zeros(len(visits))
+        )
     law, slopes, kriging = _given_data(fit, visits, families, prediction, whole=True)
     spread = np.sqrt(law.variance)
     mean, square, gains, bend = np.zeros((4, len(visits)))

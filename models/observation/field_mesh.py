@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 import shapely
+from shapely.geometry.base import BaseGeometry
 
 from ...solvers.grid import Floats
 from ...solvers.latent.prior import Change, MaternMesh, PlotYears, Prior, Spread
@@ -55,8 +56,8 @@ class Resolution(NamedTuple):
         return self.spacing < _NEARLY * wanted.spacing and self.margin > wanted.margin / _NEARLY**2
 
 
-def _hull(visits: Visits) -> shapely.Geometry:
-    return shapely.convex_hull(shapely.multipoints(visits.sites.xy[np.unique(visits.site)]))
+def _hull(visits: Visits) -> BaseGeometry:
+    return shapely.MultiPoint(visits.sites.xy[np.unique(visits.site)]).convex_hull
 
 
 def needs_mesh(sharing: Sharing) -> bool:

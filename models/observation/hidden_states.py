@@ -62,7 +62,7 @@ class Observed(Linked):
         """Those of the `names` that the law depends on besides its η."""
         own = own_names(self.families, self.values)
         for each in self.seasons:
-            own |= {self.names[k] for k in np.flatnonzero(each.chance_slopes.any(axis=(0, 1)))}
+            own |= {self.names[int(k)] for k in np.flatnonzero(each.chance_slopes.any(axis=(0, 1)))}
         return [name for name in self.names if name in own]
 
     def _at(self, latent: Floats) -> Iterator[tuple[tuple[int, ...], Seasons, Floats]]:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, cast
 
 import numpy as np
 from scipy import linalg
@@ -119,7 +120,7 @@ class RandomEffects:
     def field_at(self, numbers: Mapping[str, float]) -> RandomField:
         """The field with these `numbers`."""
         own = {key: numbers.get(key, given) for key, given in vars(self.field).items()}
-        return RandomField(**own | {"sd": max(numbers["sd"], _NO_SPREAD)})
+        return RandomField(**cast(dict[str, Any], own | {"sd": max(numbers["sd"], _NO_SPREAD)}))
 
     @property
     def words(self) -> str:

@@ -30,7 +30,7 @@ from .terms import INTERCEPT, Term, distinct
 
 # The name of a row of some visits, for a message.
 Where = Callable[[int], str]
-Bases = Mapping[str, Sequence[str] | Sequence[float]]
+Bases = Mapping[str, Sequence[str | float]]
 
 _SPAN = "the span"
 _NO_MAP = Landscape(Grid(1, 1))
@@ -144,7 +144,7 @@ class Regression:
 
     def matrix(self, visits: Visits, where: Where | None = None) -> Floats:
         """A row for each visit, and a column for each of the `coefficients`."""
-        columns = [np.ones((len(visits), 1))]
+        columns: list[Floats] = [np.ones((len(visits), 1))]
         for term in self.terms:
             entries = self.entries(term, visits, where)
             for level in sorted({*entries} - {*term.basis}) if term.form == "factor" else ():

@@ -80,12 +80,21 @@ def descend(
         whole[told] += (axes * abs(sizes).clip(_LEAST_CURVATURE)) @ axes.T / scales
         return here._replace(curvature=whole)
 
-    ends = {"tolerance": tolerance, "noise": noise}
-    best = minimise(ridged, start, *box, **ends, max_evaluations=_SCORING_STEPS, secants=secants)
+    best = minimise(
+        ridged,
+        start,
+        *box,
+        tolerance=tolerance,
+        noise=noise,
+        max_evaluations=_SCORING_STEPS,
+        secants=secants,
+    )
     # With weak data, the average information is far from the Hessian.
     if best.converged or hessian is None:
         return best
-    return minimise(newton, best.point, *box, **ends, max_evaluations=_NEWTON_STEPS)
+    return minimise(
+        newton, best.point, *box, tolerance=tolerance, noise=noise, max_evaluations=_NEWTON_STEPS
+    )
 
 
 def differences(

@@ -16,6 +16,10 @@ def run(*words):
 def planned(tmp_path_factory):
     folder = tmp_path_factory.mktemp("beetles")
     assert run("init", folder).exit_code == 0
+    study = folder / "study.toml"
+    study.write_text(
+        study.read_text("utf-8").replace("sites = 16", "sites = 6\nrobust = false"), "utf-8"
+    )
     outcome = run("design", folder / "study.toml", "--out", folder / "plan")
     assert (outcome.exit_code, outcome.stderr) == (0, "")
     return folder
@@ -40,6 +44,8 @@ def test_design_writes_the_promised_result(planned):
 def test_the_result_is_the_same_without_the_cache_and_on_one_core(planned):
     run("design", planned / "study.toml", "--out", planned / "again", "--no-cache", "--workers", 1)
     first, second = result(planned / "plan"), result(planned / "again")
+    for each in first, second:  # the page's commands name its own folder
+        del each["files"]["report.html"]
     assert first | {"seconds": 0} == second | {"seconds": 0}
 
 

@@ -108,7 +108,7 @@ def test_two_commands_give_a_plan_whose_sheet_reads_back():
     row = rows_of("plan/field_sheet.csv")[0]
     assert row["date"].endswith("-05-31") and row["land_cover"] == habitats[0]
     assert len(row["x"]) <= 8 and len(row["lat"]) <= 9 and 47 < float(row["lat"]) < 48
-    assert row["lat"] in Path("plan/field_sheet.html").read_text("utf-8")
+    assert f"{float(row['lat']):.5f}" in Path("plan/field_sheet.html").read_text("utf-8")
     run("simulate study/study.toml --design plan --out seen.csv")
     study = load_study("study/study.toml")
     assert study.fit("seen.csv").warnings == study.warnings

@@ -157,7 +157,7 @@ class SpeciesChoice(Choice):
 
     def covariance(self, indices: ArrayLike) -> Floats:
         """That of all the estimates, species by species, which are fitted apart."""
-        return block_diag(*(choice.covariance(indices) for choice in self.species.values()))
+        return np.asarray(block_diag(*(each.covariance(indices) for each in self.species.values())))
 
     def plan(self, own: Indices, tours: Sequence[Tour] = ()) -> Plan:
         """The bare plan, in which each parameter bears the name of its species."""

@@ -378,9 +378,9 @@ def frame_around(
     system = fitting_crs(tuple(bounds), rows.crs) if is_lonlat(rows.crs) else rows.crs
     west, south, east, north = shapely.total_bounds(transform_shapes(rows.shapes, rows.crs, system))
     cell = max(east - west, north - south, 1) / _FRAME_CELLS
-    shape = (int(side / cell) + 1 + 2 * _FRAME_MARGIN for side in (north - south, east - west))
+    high, wide = (int(side / cell) + 1 + 2 * _FRAME_MARGIN for side in (north - south, east - west))
     margin = _FRAME_MARGIN * cell
-    return Landscape(Grid(*shape, cell, cell, west - margin, south - margin), crs=system)
+    return Landscape(Grid(high, wide, cell, cell, west - margin, south - margin), crs=system)
 
 
 def single_points(rows: Rows, id_field: str | None = None) -> Rows:

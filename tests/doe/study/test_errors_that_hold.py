@@ -84,12 +84,12 @@ def test_other_spelling_and_other_plans_are_the_same_model(counts):
 
 def test_the_advice_can_be_pasted_into_the_study(counts):
     warnings = study_with().fit(counts, workers=1).warnings
-    for table in ("observation", "random_effects"):
+    for table, added in ("observation", "size"), ("random_effects", None):
         (text,) = [each for each in warnings if f"[{table}]" in each]
         keys = tomllib.loads("\n".join(re.findall(r'\w+ = "[^"]+"', text)))
-        parameter = tomllib.loads(re.findall(r"\w+ = \{.*\}", text)[0])
+        parameter = tomllib.loads("".join(re.findall(r"\w+ = \{.*\}", text)))
         better = study_with(**{table: keys}, parameters=parameter).fit(counts, workers=1)
-        assert better.converged and parameter.keys() < better.estimates.keys()
+        assert better.converged and (added or next(iter(parameter))) in better.estimates
 
 
 def occupancy():

@@ -12,7 +12,7 @@ from fieldplan.doe import TrendStudy, load_study
 from fieldplan.doe.kinds.trend.schedules import usual_patterns
 from fieldplan.models import Gaussian, Gompertz, MaternMesh, Parameter, traps
 from fieldplan.models.trend.units import Units
-from fieldplan.solvers import FieldplanWarning, InputError
+from fieldplan.solvers import InputError
 from scipy import stats
 
 pytestmark = pytest.mark.filterwarnings("ignore::fieldplan.solvers.FieldplanWarning")
@@ -217,9 +217,8 @@ def test_designs_to_compare_keep_their_own_years(study, tmp_path):
 
 
 def test_an_argument_that_design_does_not_take_is_named(study):
-    with pytest.warns(FieldplanWarning, match=r"`sites`.*with_settings"):
-        plan = study().design(sites=10)
-    assert any("`sites`" in warning for warning in plan.warnings)
+    with pytest.raises(TypeError, match="sites"):
+        study().design(sites=10)
 
 
 def test_patterns_for_many_years_are_few_and_include_the_plain_ones():

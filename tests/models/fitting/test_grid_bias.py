@@ -22,8 +22,7 @@ from fieldplan.models import (
     SurveyModel,
     traps,
 )
-from fieldplan.models.fitting import refinement as grid_bias
-from fieldplan.models.fitting import refinement as regridding
+from fieldplan.models.fitting import refinement
 from fieldplan.solvers.runtime.errors import Cause, cause_of
 from scipy import optimize, stats
 
@@ -155,13 +154,14 @@ def test_nothing_is_said_where_nothing_moves(regression, diffusion):
 @pytest.mark.parametrize(("amount", "is_coarse"), [(100, False), (300_000, True)])
 def test_a_large_map_is_halved_only_if_larger_cells_raise_a_doubt(monkeypatch, amount, is_coarse):
     sizes = []
+    on_landscape = refinement.on_landscape
 
     def recorded(model, landscape):
         sizes.append(landscape.grid.dx)
-        return regridding.on_landscape(model, landscape)
+        return on_landscape(model, landscape)
 
-    monkeypatch.setattr(grid_bias, "_FEW_CELLS", 0)
-    monkeypatch.setattr(grid_bias, "on_landscape", recorded)
+    monkeypatch.setattr(refinement, "_FEW_CELLS", 0)
+    monkeypatch.setattr(refinement, "on_landscape", recorded)
     warning = coarse_warning(*release(0.5, time=4, speed=0.7, amount=amount))[1]
     assert bool(warning) == is_coarse == (0.25 in sizes)
 
@@ -170,6 +170,6 @@ def test_doubled_cells_keep_every_cell_of_the_study_on_the_map():
     cover = np.full((3, 5), np.nan)
     cover[1, 1] = 7
     cover[2, 4] = 8
-    larger = regridding.doubled(Landscape(Grid(3, 5, 10, 10), {"cover": cover}))
+    larger = refinement.doubled(Landscape(Grid(3, 5, 10, 10), {"cover": cover}))
     assert larger.grid.bounds == (0, -10, 60, 30)
     np.testing.assert_array_equal(larger.layer("cover"), [[7, np.nan, np.nan], [np.nan, np.nan, 8]])
