@@ -361,6 +361,16 @@ class Misfit:
         together = self.places[rows, None] == self.places[columns]
         return shared + together * self.own[:, rows, None] * self.own[:, None, columns]
 
+    def towards(self, rows: Indices, pulls: Floats) -> Floats:
+        """``between(rows, every candidate).mT @ pulls``, without forming those products."""
+        products = np.empty((MODES, len(self.places), pulls.shape[2]))
+        for mode, features in enumerate(self.features):
+            at_place = np.zeros((self.places.max() + 1, pulls.shape[2]))
+            np.add.at(at_place, self.places[rows], self.own[mode, rows, None] * pulls[mode])
+            products[mode] = features @ (features[rows].T @ pulls[mode])
+            products[mode] += self.own[mode, :, None] * at_place[self.places]
+        return products
+
     def times(self, pulls: Floats) -> Floats:
         """The expected products times `pulls`, of shape (candidates, modes, any)."""
         at_place = membership(self.places, int(self.places.max()) + 1)

@@ -207,6 +207,8 @@ def losses_after(
 # finite loss. It is far above round-off, and far below one site's share of a million.
 _RIDGE = 1e-11
 _STAY = np.array([NO_SITE])
+# From so many sites on, a design's products with every candidate are too many to copy at each move.
+_LARGE_DESIGN = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -312,15 +314,10 @@ class RobustObjective(Objective):
         leaving = np.where(removed == NO_SITE, NO_SITE, np.searchsorted(design, removed))
         moves = np.column_stack([leaving, positions[added]])
 
-        products = misfit.between(design, sites)
-        pulls = census.pulls[design].swapaxes(0, 1)
-        modes, _, draws, p = pulls.shape
-        # E[δⱼ × the design's whole pull], in which the earlier surveys have their part.
-        felt = (products.mT @ pulls.reshape(modes, size, draws * p)).reshape(modes, -1, draws, p)
+        felt, mutual = self._felt(design, sites, moves)
         earlier = 0.0
         if census.known.any():
             earlier = np.einsum("jkda,dab->kjdb", self.aims[sites], census.known)
-        mutual = products[:, moves[:, 0], moves[:, 1]] if size else np.zeros((modes, len(moves)))
         counted = misfit.counted[:, sites]
         return losses_after(
             self._sums(design, felt[:, :size], (felt + earlier)[:, :size]),
@@ -337,6 +334,25 @@ class RobustObjective(Objective):
             np.ascontiguousarray(mutual),
             int(copies),
         )
+
+    def _felt(self, design: Indices, sites: Indices, moves: Indices) -> tuple[Floats, Floats]:
+        """E[δⱼ × the design's whole pull] at `sites`, and E[δᵢδⱼ] for the two ends of each move."""
+        misfit = self.misfit
+        pulls = self.census.pulls[design].swapaxes(0, 1)
+        modes, size, draws, p = pulls.shape
+        pulls = pulls.reshape(modes, size, draws * p)
+        if size < _LARGE_DESIGN or len(sites) < self.candidates / 2:
+            products = misfit.between(design, sites)
+            mutual = products[:, *moves.T] if size else np.zeros((modes, len(moves)))
+            return (products.mT @ pulls).reshape(modes, -1, draws, p), mutual
+        # A sweep offers one design to all candidates many times, a few of its sites at a time.
+        last, felt = vars(self).get("_last_felt", (b"", pulls))
+        if last != design.tobytes():
+            felt = misfit.towards(design, pulls).reshape(modes, -1, draws, p)
+            vars(self)["_last_felt"] = design.tobytes(), felt
+        leaving, which = np.unique(moves[:, 0], return_inverse=True)
+        mutual = misfit.between(design[leaving], sites)[:, which, moves[:, 1]]
+        return felt[:, sites], mutual
 
     def _sums(self, design: Indices, felt: Floats, with_earlier: Floats) -> Floats:
         """M, Q and C of a design; only the lower triangles of the first two are meant."""

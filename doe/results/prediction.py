@@ -157,10 +157,11 @@ class PredictResult(Result):
     def _first_rows(self, count: int) -> TextTable:
         visits = self.visits
         rows = []
+        for_a_value = self.outlook.observation_interval(count)
         for row in range(min(count, len(visits))):
             start = float(visits.start[row])
             time = self.calendar.text(start) if self.calendar else f"{start:.12g}"
-            intervals = (self.mean_interval[row], self.observation_interval[row])
+            intervals = (self.mean_interval[row], for_a_value[row])
             spans = [" to ".join(map(number, ends)) for ends in intervals]
             rows.append([visits.sites.ids[visits.site[row]], time, number(self.mean[row]), *spans])
         return ["site", "time", "mean", "95\xa0% for the mean", "95\xa0% for a value"], rows

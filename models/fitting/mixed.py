@@ -196,7 +196,7 @@ def robust(fit: Fit, search: MarginalSearch, here: Position) -> Fit:
     settings = sharing.effects.settings
     modelled = [source for key, source in _SOURCES.items() if settings.get(key) in fit.estimates]
     fit = allowing_for_extra_variance(fit, search.surface.likelihood, scores, root, modelled)
-    if settings.keys() != {"site"} or here.height.linked.seasons:
+    if settings.keys() != {"site"} or here.height.linked.seasons or not fit.estimates:
         return fit
     # Sites are then independent, and may differ in more than their level, as in their trends.
     pulls = slopes * values[:, None]

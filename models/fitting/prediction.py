@@ -238,10 +238,11 @@ class Forecasts(NamedTuple):
         reach = np.outer(special.ndtri(_TAILS), np.sqrt(law.variance))
         return law.linked.means(law.centre + reach).T
 
-    def observation_interval(self) -> Floats:
-        """The central interval that holds each observation with a chance of at least 95 %."""
-        ends = np.full((len(self.allowing.centre), 2), np.nan)
-        if len(rows := np.flatnonzero(np.isfinite(self.allowing.variance))):
+    def observation_interval(self, first: int | None = None) -> Floats:
+        """The central 95 % interval of each observation, or of the `first` so many."""
+        variance = self.allowing.variance[:first]
+        ends = np.full((len(variance), 2), np.nan)
+        if len(rows := np.flatnonzero(np.isfinite(variance))):
             ends[rows] = np.column_stack([self.allowing.take(rows).quantile(t) for t in _TAILS])
         return ends
 

@@ -154,6 +154,18 @@ def test_many_candidates_have_the_same_covariance_by_rows():
         assert misfit.between(rows, columns) == pytest.approx(expected)
 
 
+def test_a_sweep_of_a_large_design_scores_each_move_as_the_moved_design():
+    survey = Survey(300)
+    misfit = replace(Misfit.of(MisfitSize.typical(1), survey.likeness), places=np.arange(300) // 2)
+    objective = survey.objective(misfit)
+    added = np.arange(-1, 300)
+    for design in np.r_[0:240:3, 6], np.r_[1:240:3]:
+        removed = np.resize([design[2], -1, design[40]], len(added))
+        moved = [after_move(design, *move) for move in zip(removed, added, strict=True)]
+        expected = [objective.score(each) for each in moved]
+        assert objective.scores(design, removed, added) == pytest.approx(expected, abs=1e-9)
+
+
 def test_features_never_overstate_a_covariance():
     points = np.random.default_rng(0).uniform(0, 3, (400, 2))
     covariance = np.exp(-np.hypot(*(points[:, None] - points).T))
