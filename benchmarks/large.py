@@ -38,7 +38,7 @@ def main() -> None:
     study = load_study(tables(candidates, 3)).with_settings(pareto=False)
     study.with_settings(sites=5).design()  # compiles
     small, large = (
-        timed(lambda size=size: study.with_settings(sites=size).design(cache=False))[0]
+        timed(lambda size=size: study.with_settings(sites=size).design(cache=False))[1]
         for size in (20, 200)
     )
     show("a robust design of 200 sites", large, "s")
@@ -51,7 +51,7 @@ def main() -> None:
     study = load_study(mixed)
     fit = study.fit(seen)
     with tempfile.TemporaryDirectory() as folder:
-        seconds = timed(lambda: study.predict(fit).write(folder))[0]
+        seconds = timed(lambda: study.predict(fit).write(folder))[1]
     show(f"predictions for {10 * COUNT:,} rows, written out", seconds, "s", "1")
 
 

@@ -89,7 +89,7 @@ class Gamma(PositiveAmount):
 class Lognormal(PositiveAmount):
     """Positive amounts whose logarithm has the standard deviation `sd`.
 
-    The model gives their mean, which is above their median by the factor exp(`sd`²/2).
+    The model gives their mean, which is above their median by the factor exp(sd²/2).
     """
 
     sd: float | str = 1.0
