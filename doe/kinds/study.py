@@ -150,8 +150,9 @@ def require_stated(study: BaseStudy) -> None:
         with study.document.at(""):
             raise InputError(
                 f"a survey's precision depends on {listed(names)}, which only data can tell. Give "
-                "a value beside the `family` (or, for a field, in [random_field]), or name an "
-                "earlier field sheet under `pilot` or its fit under `prior` in [design]"
+                "a value beside the `family` in [observation] (or, for a field, in "
+                "[random_field]), or name an earlier field sheet under `pilot` or its fit under "
+                "`prior` in [design]"
             )
 
 

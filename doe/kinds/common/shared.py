@@ -72,8 +72,8 @@ def _workings(
     workings = []
     for values, *factors in zip(every, *solved, strict=True):
         seasons, plains = [], []
-        for first, means, made, families in zip(firsts, factors, parts, own, strict=True):
-            linked, plain = Observed.of(means, made, families, values, study.estimate, probit)
+        for first, means, made, laws in zip(firsts, factors, parts, own, strict=True):
+            linked, plain = Observed.of(means, made, laws, values, study.estimate, probit)
             plains.append(plain)
             for each in linked.seasons:
                 seasons.append(each._replace(rows=np.where(each.rows < 0, -1, first + each.rows)))
