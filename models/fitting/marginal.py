@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
@@ -164,7 +164,7 @@ class Marginal:
         for name, change in changes.items():
             by_spread = np.vdot(pulls, integral.standard[:, group])
             direct[name] += float(
-                by_spread * cast(Any, change).variance / (2 * np.sqrt(prior.variance))
+                by_spread * cast(Grouped, change).variance / (2 * np.sqrt(prior.variance))
             )
         for name in linked.own:
             own = linked.own_scores(self.observed, integral.latent, name)

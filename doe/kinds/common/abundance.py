@@ -426,6 +426,7 @@ def abundance_of(
     observed = dict(zip(visits.end[first].tolist(), visits.start[first].tolist(), strict=True))
     if fit.effects and census.family:
         basis.append(f"It is what the data lead one to expect, with {fit.effects.effects.words}.")
+    failure = None
     for times in {*observed, *forecasts}, observed:
         spans = np.array([(observed.get(time, time), time) for time in sorted(times)])
         try:
@@ -439,7 +440,7 @@ def abundance_of(
         parts = {"observed": list(observed), "basis": basis, "calendar": study.calendar}
         unit = study.document.label("time.unit")
         return Abundance(totals=totals, measure=measure, states=states, time_unit=unit, **parts)
-    warn(f"there is no total: {failure}")  # pyright: ignore[reportPossiblyUnboundVariable]
+    warn(f"there is no total: {failure}")
     return None
 
 
