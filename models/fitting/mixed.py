@@ -35,8 +35,7 @@ from .likelihood import Likelihood, sharpened, signal_to_noise, values_and_rows
 from .marginal import (
     Marginal,
     MarginalSearch,
-    Position,
-    covariance_slopes,
+    MixedPosition,
     extents,
 )
 from .prediction import Predictive
@@ -77,7 +76,7 @@ class Corrected(NamedTuple):
     endless: Flags
 
 
-def corrected(search: MarginalSearch, here: Position, covariance: Floats) -> Corrected:
+def corrected(search: MarginalSearch, here: MixedPosition, covariance: Floats) -> Corrected:
     """Correct the `covariance` of the search's coordinates at its summit, `here`."""
     height = here.height
     names = search.surface.names
@@ -85,17 +84,16 @@ def corrected(search: MarginalSearch, here: Position, covariance: Floats) -> Cor
     known = np.nan_to_num(covariance)
     of_mean = powers == 1
     block = known * np.outer(of_mean, of_mean)
-    weighed = height.summit.posterior.precision_times(height.slopes)
+    weighed = height.summit.posterior.precision_times(height.latent.mean_slopes)
     chain = search.coordinates.slopes(here.parameters)
     # For each spread: how the estimates' variances rise with it, and restricted likelihood's pull.
     rises = np.zeros((len(names),) * 3)
     pulls = np.zeros(len(names))
-    for name, moved in covariance_slopes(height.linked, height.changes, weighed).items():
-        if name in names:
-            k = names.index(name)
-            lost = chain[k] * weighed.T @ moved
-            rises[k] = block @ lost @ block
-            pulls[k] = np.vdot(block, lost) / 2
+    used, moved = height.latent.moved(weighed)
+    for k, each in zip(used, np.moveaxis(moved, 1, 0), strict=True):
+        lost = chain[k] * weighed.T @ each
+        rises[k] = block @ lost @ block
+        pulls[k] = np.vdot(block, lost) / 2
     shifts = known @ pulls
     variances = covariance.diagonal()
     has_field = search.marginal.sharing.felt is not None
@@ -147,7 +145,7 @@ _SOURCES = {"site": SITE, "time": DATE}
 
 
 def diagnosed(
-    fit: Fit, search: MarginalSearch, here: Position, seed: int, refused: Collection[str]
+    fit: Fit, search: MarginalSearch, here: MixedPosition, seed: int, refused: Collection[str]
 ) -> Fit:
     """The `fit` at the summit `here`, with its residuals, its warnings and its effects."""
     likelihood = search.surface.likelihood
@@ -168,13 +166,13 @@ def diagnosed(
     )
 
 
-def _scores(search: MarginalSearch, here: Position) -> tuple[Floats, Floats, Floats]:
+def _scores(search: MarginalSearch, here: MixedPosition) -> tuple[Floats, Floats, Floats]:
     """The marginal scores, the slopes by the mean's parameters, and a root of their covariance.
 
     Laplace's scores are not quite those of quadrature, so they are made to sum to zero again.
     """
     posterior = here.height.summit.posterior
-    slopes = here.height.slopes * (search.coordinates.powers == 1)
+    slopes = here.height.latent.mean_slopes * (search.coordinates.powers == 1)
     weights = penalties(search.surface.likelihood.parameters)
     scores = -here.height.summit.slopes.mean
     weighed = posterior.precision_times(slopes)
@@ -183,7 +181,7 @@ def _scores(search: MarginalSearch, here: Position) -> tuple[Floats, Floats, Flo
     return scores - weighed @ root @ (root.T @ left), slopes, root
 
 
-def robust(fit: Fit, search: MarginalSearch, here: Position) -> Fit:
+def robust(fit: Fit, search: MarginalSearch, here: MixedPosition) -> Fit:
     """The `fit`, with errors that also hold for the variation that its effects leave out."""
     if not fit.converged:
         return fit
@@ -206,13 +204,13 @@ def robust(fit: Fit, search: MarginalSearch, here: Position) -> Fit:
     return replace(fit, clustered_standard_errors=by_site.named(fit))
 
 
-def _fitted(here: Position) -> Floats:
+def _fitted(here: MixedPosition) -> Floats:
     """The mean of each observation at the likeliest effects."""
     linked, latent = here.height.linked, here.height.summit.latent
     return linked.means(latent) * linked.chances(len(latent))
 
 
-def _left_out(here: Position) -> Predictive:
+def _left_out(here: MixedPosition) -> Predictive:
     """The law of each observation given all the others, so that no effect can absorb its error."""
     mode = here.height.summit
     latent, terms, posterior = mode.latent, mode.terms, mode.posterior
@@ -227,7 +225,7 @@ def _left_out(here: Position) -> Predictive:
     return law.thinned(linked.chances(len(rows))) if linked.seasons else law
 
 
-def _patterns(search: MarginalSearch, here: Position) -> dict[str, Pattern]:
+def _patterns(search: MarginalSearch, here: MixedPosition) -> dict[str, Pattern]:
     """The tests by site or by date, where no effect stands for it, and along each covariate."""
     likelihood = search.surface.likelihood
     sharing = search.marginal.sharing
@@ -246,7 +244,7 @@ def _patterns(search: MarginalSearch, here: Position) -> dict[str, Pattern]:
     return patterns | covariate_patterns(scores, slopes, posterior.precision_times, covariates)
 
 
-def _grid_doubts(fit: Fit, search: MarginalSearch, here: Position) -> list[str]:
+def _grid_doubts(fit: Fit, search: MarginalSearch, here: MixedPosition) -> list[str]:
     likelihood = search.surface.likelihood
     height = here.height
     at = search.surface.at(here.parameters)
@@ -283,6 +281,8 @@ _MESHES = 3
 LARGEST_SPREAD = 10.0
 # A search that is reported in full ends within a thousandth of a standard error of the summit.
 _TOLERANCE = 5e-7
+# One that only tells which mesh is needed may leave this much of the log-likelihood to gain.
+_ROUGH = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -384,7 +384,7 @@ class Mixed:
         solved = self.model.predict(values, factored(visits, families), names)
         factors = without_round_off(solved, self.parameters, values)
         linked, plain = Observed.of(factors, visits, families, values, names, bool(sharing.felt))
-        information = expected_information(sharing, linked, plain, names)
+        information = expected_information(sharing, linked, plain)
         return covariance_from(information + np.diag(penalties(self.parameters)))
 
     def fit(self, visits: Visits, data: Any, *, thorough: bool = True) -> Fit:
@@ -406,7 +406,7 @@ class Mixed:
         surface = Surface.of(likelihood, self.bounds).sharpened(start)
 
         def search_of(sharing: Sharing) -> MarginalSearch:
-            marginal = Marginal(sharing, likelihood.observed, surface.names, self.quadrature)
+            marginal = Marginal(sharing, likelihood.observed, self.quadrature)
             return MarginalSearch(surface, marginal)
 
         with located("with the random effects"):
@@ -416,18 +416,20 @@ class Mixed:
             for _ in range(_MESHES):
                 if not isinstance(sharing := search.marginal.sharing, MeshSharing):
                     break
-                here = search.summit(here)[0]
+                here = search.at(search.summit(here.point, _ROUGH, newton=False).point)
                 values = surface.values(here.parameters)
                 wanted = resolution_for(sharing, visits, self.effects.numbers(values)["range"])
                 if sharing.resolution.serves(wanted):
                     break
                 search = search_of(MeshSharing(self.effects, values, visits, resolution=wanted))
                 here = search.of(here.parameters)
-            here, end = search.summit(here, _TOLERANCE if thorough else CLOSE)
+            end = search.summit(here.point, _TOLERANCE if thorough else CLOSE)
+            here = search.at(end.point)
             hessian = search.hessian(here)
-        fit = _fit_at(search, here, covariance_from(hessian), end.converged or end.promise < CLOSE)
+        covariance = covariance_from(hessian.matrix if hessian.sound else here.curvature)
+        fit = _fit_at(search, here, covariance, end.converged or end.promise < CLOSE)
         fit = robust(fit, search, here)
-        summit, slopes = here.height.summit, here.height.slopes
+        summit, slopes = here.height.summit, here.height.latent.mean_slopes
         fitted = fitted_effects(search.marginal.sharing, visits, summit, slopes)
         if self.effects.field is not None:
             fitted = fitted._replace(tail=_left_out(here).tail(likelihood.observed))
@@ -465,7 +467,9 @@ class Mixed:
         return np.array([guess[name] for name in estimated(self.parameters)])
 
 
-def _fit_at(search: MarginalSearch, here: Position, covariance: Floats, converged: bool) -> Fit:
+def _fit_at(
+    search: MarginalSearch, here: MixedPosition, covariance: Floats, converged: bool
+) -> Fit:
     """The fit at a summit, given the `covariance` of the search's coordinates."""
     surface = search.surface
     names = surface.names
@@ -498,7 +502,7 @@ def _fit_at(search: MarginalSearch, here: Position, covariance: Floats, converge
         covariance=better.covariance * natural,
         model_covariance=covariance * natural,
         covariance_errors=[each * natural for each in better.errors],
-        log_likelihood=-here.local.value,
+        log_likelihood=-here.value,
         converged=converged,
         observations=len(search.marginal.observed),
         bounds=dict(zip(names, zip(lower.tolist(), upper.tolist(), strict=True), strict=True)),

@@ -4,20 +4,19 @@ On the link scale they are taken as normal, with the covariance of the effects p
 noise. That is exact for Gaussian observations, and an approximation for the others.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from ...solvers.grid import Floats
-from ...solvers.latent.laplace import posterior_for, spread_information
+from ...solvers.latent.marginal import WorkingValues
 from ...solvers.latent.prior import Prior
 from ..model import Prediction
 from ..observation.hidden_states import Observed
 from ..observation.links import link_of, normal_nodes
 from ..observation.random_effects import Sharing
-from .marginal import covariance_slopes, stacked
+from .marginal import latent_model
 
 # Nodes for the average over a site's effect, and over the sum of the other effects.
 _SITE_NODES = 11
@@ -107,34 +106,21 @@ def _of_seasons(working: Working, linked: Observed, spreads: Floats) -> Working:
     return working._replace(slopes=slopes, weights=weights, further=further)
 
 
-def expected_information(
-    sharing: Sharing, linked: Observed, plain: Prediction, names: Sequence[str]
-) -> Floats:
-    """What the rows of a `sharing` would tell about the parameters so named, spreads included."""
+def expected_information(sharing: Sharing, linked: Observed, plain: Prediction) -> Floats:
+    """What the rows of a `sharing` would tell about the parameters, spreads included."""
+    names = linked.names
     working = working_model(sharing, linked, plain)
-    prior, changes = sharing.covariance(linked.values, names)
-    if isinstance(prior, Prior):
+    latent = latent_model(sharing, linked, plain)
+    if isinstance(latent.prior, Prior):
         pass  # a mesh gives every site one variance
     elif sharing.major == "site":
-        prior = replace(prior, variance=working.site_variances)
+        latent = replace(latent, prior=replace(latent.prior, variance=working.site_variances))
     elif sharing.minor == "site":
         places = np.arange(len(working.site_variances))
-        prior.among[places, places] = working.site_variances
-    posterior = posterior_for(prior, working.weights)
-    information = working.slopes.T @ posterior.precision_times(working.slopes)
-    information += working.further.T @ working.further
-    generator = np.random.default_rng(0)
-    moved = {}
-    for _ in range(_SURVEYS // _BATCH):
-        noise = generator.standard_normal((len(working.weights), _BATCH))
-        noise *= np.sqrt(working.weights)[:, None]
-        duals = posterior.precision_times(prior.draw(generator, _BATCH))
-        duals += noise - working.weights[:, None] * posterior.times(noise)
-        moved = covariance_slopes(linked, changes, duals)
-        places = [names.index(name) for name in moved if name in names]
-        if places:
-            told = spread_information(posterior, stacked(moved, [names[k] for k in places], duals))
-            information[np.ix_(places, places)] += told / _SURVEYS
+        latent.prior.among[places, places] = working.site_variances
+    work = WorkingValues(working.weights, working.slopes, working.further.T @ working.further)
+    information = latent.expected_information(work, _SURVEYS, _BATCH)
+    moved = [names[k] for k in latent.moved(working.weights[:, None])[0]]
     means = linked.means(working.offsets)
     for family, rows in linked.families:
         if family.dispersion in names and family.dispersion not in moved:

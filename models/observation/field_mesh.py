@@ -13,7 +13,7 @@ import shapely
 from shapely.geometry.base import BaseGeometry
 
 from ...solvers.grid import Floats
-from ...solvers.latent.prior import Change, MaternMesh, PlotYears, Prior, Spread
+from ...solvers.latent.prior import MaternMesh, PlotYears, Prior, Spread
 from ...solvers.runtime.errors import InputError
 from ..limits import require_memory
 from ..model import Visits
@@ -158,7 +158,7 @@ class MeshSharing(Sharing):
 
     def covariance(  # type: ignore[override]
         self, values: Values, estimate: Collection[str] = ()
-    ) -> tuple[Prior, dict[str, Change]]:
+    ) -> tuple[Prior, dict[str, Spread]]:
         numbers = self.effects.numbers(values)
         prior = Prior(self.layout, self._spread(numbers))
         changes = {}
@@ -166,7 +166,7 @@ class MeshSharing(Sharing):
             slope = prior.spread.plus(prior.spread, -1)
             for key in keys:
                 slope = slope.plus(self._slope(prior.spread, numbers, key))
-            changes[name] = Change(prior, slope)
+            changes[name] = slope
         return prior, changes
 
     def _slope(self, spread: Spread, numbers: Mapping[str, float], key: str) -> Spread:
@@ -177,11 +177,13 @@ class MeshSharing(Sharing):
             among -= spread.years * self._growth(spread.kappa) * kappa
         return Spread(among, kappa, *(2 * numbers[key] * (key == k) for k in ("site", "time")))
 
-    def field_variances(self, covariance: Prior | Change) -> Floats:  # type: ignore[override]
-        spread = (covariance.prior if isinstance(covariance, Change) else covariance).spread
-        among = covariance.spread.years
-        if isinstance(covariance, Change) and covariance.spread.kappa:
-            among = among + spread.years * self._growth(spread.kappa) * covariance.spread.kappa
+    def field_variances(  # type: ignore[override]
+        self, prior: Prior, change: Spread | None = None
+    ) -> Floats:
+        spread = prior.spread
+        among = (change or spread).years
+        if change and change.kappa:
+            among = among + spread.years * self._growth(spread.kappa) * change.kappa
         return self._variance(spread.kappa) * among.diagonal()[self.layout.year]
 
     @cached_property

@@ -199,8 +199,8 @@ class Sharing:
             changes[name] = self._grouped(slopes, sum(own, np.zeros(field.shape)))
         return self._grouped({key: numbers[key] ** 2 for key in self.levels}, field), changes
 
-    def field_variances(self, covariance: Grouped) -> Floats:
-        """The field's part of each row's variance under a `covariance`, or under a change in it."""
+    def field_variances(self, prior: Grouped, change: Grouped | None = None) -> Floats:
+        """The field's part of each row's variance under a `prior`, or under a `change` in it."""
         if self.felt is None:
             return np.zeros(len(self.members.group))
-        return covariance.among.diagonal()[self.members.others[-1]]
+        return (change or prior).among.diagonal()[self.members.others[-1]]

@@ -29,7 +29,7 @@ from .dynamics import (
     trend_of,
 )
 from .gompertz import Gompertz, respaced
-from .marginal import TrendEvaluation, TrendMarginal
+from .marginal import TrendPosition, TrendSearch
 from .result import TrendFit
 from .units import Units
 
@@ -147,12 +147,12 @@ def about_memory(values: Values, estimate: Collection[str]) -> Iterator[Caveat]:
         )
 
 
-def about_data(marginal: TrendMarginal, here: TrendEvaluation) -> Iterator[Caveat]:
+def about_data(marginal: TrendSearch, here: TrendPosition) -> Iterator[Caveat]:
     """Signs of variation that the model leaves out, which would make the trend too certain."""
     units = marginal.units
     names = marginal.coordinates.names
     score = here.mode.terms.score
-    posterior, work = marginal.scoring(here)
+    posterior, work = here.scoring()
     if "sigma_year" not in names:
         # A score test of a free effect for each year, beyond what the fitted means can follow.
         ones = units.layout.in_year.toarray()
@@ -215,7 +215,7 @@ class CoarseMesh(Caveat):
 
 
 def mesh_effect(
-    marginal: TrendMarginal, here: TrendEvaluation, free: Indices, covariance: Floats
+    marginal: TrendSearch, here: TrendPosition, free: Indices, covariance: Floats
 ) -> tuple[dict[str, float], float]:
     """What a mesh with no error would change, for estimates with this `covariance`.
 
@@ -228,12 +228,12 @@ def mesh_effect(
     # each one.
     other = respaced(mesh, mesh.spacing * _REFINEMENT ** (1 if units.dear else -1))
     remeshed = Units(replace(units.model, mesh=other), units.visits)
-    again = TrendMarginal(remeshed, marginal.observed, marginal.coordinates, here)
-    there = again.evaluate(here.point)
+    again = TrendSearch(remeshed, marginal.observed, marginal.coordinates)
+    there = again.evaluate(here.point, here)
     to_limit = 1 / (1 - (other.spacing / mesh.spacing) ** 2)
     among = np.ix_(free, free)
-    before = covariance_from(marginal.curvature(here)[among])
-    after = covariance_from(again.curvature(there)[among])
+    before = covariance_from(here.curvature[among])
+    after = covariance_from(there.curvature[among])
     jacobian = marginal.coordinates.jacobian(here.point)[among]
     steps = -to_limit * jacobian @ np.nan_to_num(after) @ (there.gradient - here.gradient)[free]
     values = here.state.values
@@ -250,7 +250,7 @@ def mesh_effect(
 
 
 def about_mesh(
-    marginal: TrendMarginal, here: TrendEvaluation, free: Indices, covariance: Floats
+    marginal: TrendSearch, here: TrendPosition, free: Indices, covariance: Floats
 ) -> Iterator[Caveat]:
     """A doubt if the `mesh_effect` matters, with the spacing that would do."""
     try:
@@ -320,7 +320,7 @@ def about_planned_mesh(
     coordinates = TrendCoordinates.plain(values, estimate)
     try:
         truer = replace(model, mesh=respaced(model.mesh, model.mesh.spacing / _REFINEMENT))
-        marginal = TrendMarginal(Units(model, visits), truer.simulate(values, visits), coordinates)
+        marginal = TrendSearch(Units(model, visits), truer.simulate(values, visits), coordinates)
         here = marginal.evaluate(coordinates.point(values))
     except InputError as error:
         yield Caveat(f"the mesh could not be checked against another: {error}.")

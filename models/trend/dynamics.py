@@ -201,9 +201,10 @@ class TrendCoordinates:
         return replace(self, anchors=(0, int(years[-1] - 1) // 2 | 1, int(years[-1])))
 
     @cached_property
-    def _powers(self) -> Coordinates:
+    def powers(self) -> Floats:
+        """That of each coordinate, as `Coordinates` has them."""
         powers = dict.fromkeys(self.squares, VARIANCE) | dict.fromkeys(self.logarithms, LOGARITHM)
-        return Coordinates(np.array([powers.get(name, 1) for name in self.names], float))
+        return np.array([powers.get(name, 1) for name in self.names], float)
 
     @property
     def _path(self) -> tuple[str, str, str]:
@@ -218,7 +219,7 @@ class TrendCoordinates:
         """The coordinates of these values."""
         lasting = 1 - values.get("rho", self.values["rho"])
         scaled = [values[name] / (lasting if name in self.ratios else 1) for name in self.names]
-        point = self._powers.of(np.array(scaled, float))
+        point = Coordinates(self.powers).of(np.array(scaled, float))
         if self.anchors:
             places = [self.names.index(name) for name in self._path]
             point[places] = self._basis(values) @ [values[name] for name in self._path]
@@ -226,7 +227,7 @@ class TrendCoordinates:
 
     def natural(self, point: NDArray) -> dict[str, Any]:
         """Every parameter's value at a point, which may be complex."""
-        rooted = self._powers.parameters(point).tolist()
+        rooted = Coordinates(self.powers).parameters(point).tolist()
         values: dict[str, Any] = {**self.values, **dict(zip(self.names, rooted, strict=True))}
         for name in self.ratios:
             values[name] *= 1 - values["rho"]

@@ -9,9 +9,8 @@ from numpy.typing import ArrayLike
 from scipy import special
 from threadpoolctl import threadpool_limits
 
-from ...solvers.grid import Flags, Floats, Indices
-from ...solvers.latent.search import descend, differences
-from ...solvers.optimiser import Local, Minimum
+from ...solvers.grid import Flags, Floats
+from ...solvers.optimiser import Minimum
 from ...solvers.rank import covariance_from
 from ...solvers.runtime.errors import Cause, Caveat, InputError, SolverError
 from ..fitting.bounds import ANY, CHANCE, Bounds, Role, bounds_of, domains, factor_of_detection
@@ -32,21 +31,17 @@ from .dynamics import (
     trend_error,
 )
 from .gompertz import Gompertz
-from .marginal import TrendEvaluation, TrendMarginal, checked, require_detectable
+from .marginal import TrendPosition, TrendSearch, checked, require_detectable
 from .result import TrendFit, TrendSurface, YearContrasts, Z, trend_at_nodes, trend_covariance
 from .units import Units
 
 _GAIN = 1e-6  # in log-likelihood, which leaves the estimates within 0.0015 standard errors
 _ROUGH_GAIN = 0.3  # and this within one
 _FIRST_YEARS = 5  # enough to show rho
-_NOISE = 1e-7  # that of a log-likelihood summed over many units
-# Where the variances are zero the range and rho have no curvature; this keeps their steps sane.
-_RIDGE = 0.1
-_STEP = 1e-4  # of a difference, in standard errors; the gradient is good to about its square
 
 
-def search(marginal: TrendMarginal, start: Floats, lower: Floats, upper: Floats) -> Minimum:
-    """The maximum of the likelihood within these bounds.
+def summit(marginal: TrendSearch, start: Floats) -> Minimum:
+    """The maximum of the likelihood within its bounds.
 
     A factor's work grows as the cube of the years, so a large survey's first years are fitted for
     next to nothing. Starting from their estimates saves about half of the dear steps.
@@ -56,51 +51,15 @@ def search(marginal: TrendMarginal, start: Floats, lower: Floats, upper: Floats)
         rows = units.layout.year[units.unit] < _FIRST_YEARS
         early = Units(units.model, units.visits.take(rows))
         with suppress(SolverError):
-            first = TrendMarginal(early, marginal.observed[rows], marginal.coordinates)
-            rough = _descend(first, start, lower, upper, _ROUGH_GAIN)
+            first = TrendSearch(early, marginal.observed[rows], marginal.coordinates, marginal.box)
+            rough = first.summit(start, _ROUGH_GAIN)
             # Without sigma_E, or on another bound, those years say too little to be trusted.
             held = set(np.array(marginal.coordinates.names)[rough.on_bound])
             if rough.converged and held <= set(DEVIATIONS) - {"sigma_E"}:
-                best = _descend(marginal, rough.point, lower, upper, _GAIN)
+                best = marginal.summit(rough.point, _GAIN)
                 if best.converged:
                     return best
-    return _descend(marginal, start, lower, upper, _GAIN)
-
-
-def _descend(
-    marginal: TrendMarginal, start: Floats, lower: Floats, upper: Floats, gain: float
-) -> Minimum:
-    names = marginal.coordinates.names
-    ridge = np.diag([_RIDGE * (name in ("rho", "kappa", "range")) for name in names])
-
-    def scoring(point: Floats) -> Local:
-        here = marginal.evaluate(point)
-        return Local(-here.mode.log_likelihood, here.gradient, marginal.curvature(here))
-
-    def hessian(point: Floats) -> Floats:
-        here = marginal.evaluate(point, marginal.mode_at(point))
-        curvature = marginal.curvature(here) + ridge
-        return _hessian(marginal, here, curvature, np.arange(len(point)), upper)[0]
-
-    box = lower, upper
-    return descend(scoring, hessian, start, box, tolerance=gain, noise=_NOISE, ridge=ridge)
-
-
-def _hessian(
-    marginal: TrendMarginal, here: TrendEvaluation, curvature: Floats, which: Indices, upper: Floats
-) -> tuple[Floats, Floats]:
-    """That among `which` coordinates, and the slopes of the local trend by them."""
-
-    def gradient(point: Floats) -> Floats:
-        there = marginal.evaluate(point)
-        marginal.last = here  # so that the other factor is freed before the next is made
-        return np.r_[there.gradient, trend_at_nodes(there)]
-
-    point = here.point
-    sizes = _STEP * np.minimum(curvature.diagonal().clip(1e-300) ** -0.5, abs(point).clip(1))
-    both = np.r_[here.gradient, trend_at_nodes(here)]
-    changes = differences(gradient, point, both, np.diag(sizes)[which], upper).T / sizes[which]
-    return (changes[which] + changes[which].T) / 2, changes[len(point) :]
+    return marginal.summit(start, _GAIN)
 
 
 METHOD = "maximum marginal likelihood (Laplace approximation)"
@@ -144,14 +103,17 @@ def maximise(
     lower, upper = (coordinates.point(end) for end in ends)
     # numpy and scipy each bring their own pool of threads, which spin against each other here.
     with threadpool_limits(1):
-        marginal = TrendMarginal(units, observed, coordinates.anchored(limits, units.years))
-        best = search(marginal, marginal.coordinates.point(values), lower, upper)
+        marginal = TrendSearch(
+            units, observed, coordinates.anchored(limits, units.years), (lower, upper)
+        )
+        best = summit(marginal, marginal.coordinates.point(values))
         held = (best.point <= lower) | (best.point >= upper)
         point = coordinates.point(marginal.coordinates.natural(best.point))
-        marginal.coordinates = coordinates
-        here = marginal.evaluate(np.where(held, best.point, point), marginal.mode_at(best.point))
+        mode = marginal.at(best.point).mode
+        marginal = TrendSearch(units, observed, coordinates, marginal.box)
+        here = marginal.evaluate(np.where(held, best.point, point), mode=mode)
         own = own_limits(values, model.mesh, sd)
-        return _conclude(marginal, here, best.converged, limits, own, held, upper, thorough)
+        return _conclude(marginal, here, best.converged, limits, own, held, thorough)
 
 
 def _bounds(model: Gompertz, parameters: Parameters, bounds: Bounds) -> Limits:
@@ -168,13 +130,12 @@ def _bounds(model: Gompertz, parameters: Parameters, bounds: Bounds) -> Limits:
 
 
 def _conclude(
-    marginal: TrendMarginal,
-    here: TrendEvaluation,
+    marginal: TrendSearch,
+    here: TrendPosition,
     converged: bool,
     limits: Limits,
     own: Limits,
     held: Flags,
-    upper: Floats,
     thorough: bool,
 ) -> TrendFit:
     units = marginal.units
@@ -188,13 +149,16 @@ def _conclude(
     limited = collapsed | held & own_end
     remarks = [*diagnostics.about_limits(units, values, names[limited].tolist())]
     remarks += diagnostics.about_memory(values, limits)
-    curvature = marginal.curvature(here)
+    curvature = here.curvature
     free = np.flatnonzero(~collapsed)
-    hessian, slopes = _hessian(marginal, here, curvature, free, upper)
+    guide = np.diag(abs(here.point).clip(1) ** -2)
+    hessian = marginal.hessian(here, ~collapsed, guide, trend_at_nodes)
+    slopes = hessian.slopes[:, free]
     inner = covariance_from(curvature[np.ix_(free, free)])
     # Differences cannot show that a direction is exactly flat; the average information can.
     lost = np.isnan(np.diag(inner))
-    if not lost.any() and np.isfinite(observed := covariance_from(hessian)).all():
+    observed = covariance_from(hessian.matrix[np.ix_(free, free)])
+    if not lost.any() and np.isfinite(observed).all():
         inner = observed
     elif not lost.any():
         remarks.append(_FLAT)
@@ -272,11 +236,11 @@ class _AmongYears(NamedTuple):
 
 
 def _among_years(
-    marginal: TrendMarginal, here: TrendEvaluation, limits: tuple[float, float]
+    marginal: TrendSearch, here: TrendPosition, limits: tuple[float, float]
 ) -> _AmongYears:
     likeliest = here.state.values["sigma_year"]
     names = marginal.coordinates.names
-    years = YearContrasts.of(marginal.units, *marginal.scoring(here), names, likeliest)
+    years = YearContrasts.of(marginal.units, *here.scoring(), names, likeliest)
     if not len(years):
         raise InputError(
             "the formulas leave no difference among these years from which to estimate "

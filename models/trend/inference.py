@@ -23,11 +23,15 @@ from .diagnostics import CoarseMesh, finer, with_mesh_bias
 from .dynamics import DEVIATIONS, TrendCoordinates
 from .estimation import maximise
 from .gompertz import Gompertz
-from .marginal import Evidence, checked, expected_information, require_detectable, working
+from .marginal import Evidence, checked, require_detectable, working
 from .result import TrendFit, YearContrasts, Z
 from .units import Units
 
 _COLUMNS = 256
+# Simulated surveys for the information about spreads. Many units need fewer for the same noise.
+_SURVEYS = 128
+_BATCH = 16
+_MANY_UNITS = 2000
 
 
 class Outlook:
@@ -81,7 +85,8 @@ class Outlook:
 
     def covariance(self) -> Floats:
         """That of the estimates from all the visits; NaN for one that they cannot estimate."""
-        inverse = covariance_from(expected_information(self.state, self.work))
+        surveys = _SURVEYS if len(self.units) < _MANY_UNITS else _SURVEYS // 4
+        inverse = covariance_from(self.state.expected_information(self.work, surveys, _BATCH))
         names = self.coordinates.names
         values = self.state.values
         scale = np.ones(len(names))

@@ -2,34 +2,22 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import expit
 
 from ...solvers.grid import Floats
-from ...solvers.latent.laplace import LikelihoodTerms, Mode, find_mode, spread_information
+from ...solvers.latent.laplace import LikelihoodTerms, Mode, find_mode
+from ...solvers.latent.marginal import WorkingValues
 from ...solvers.latent.posterior import Posterior, posterior_of
+from ...solvers.latent.search import Position, Search
 from ...solvers.runtime.errors import InputError
 from ..observation.families import Gaussian
 from .dynamics import TrendCoordinates
 from .units import SURE, TrendState, Units
 
 _NODES, _SHARES = np.polynomial.hermite_e.hermegauss(31)
-
-
-class WorkingValues(NamedTuple):
-    """The normal observations of η that tell as much as the real ones.
-
-    They have these `weights`; `slopes` are the derivatives of their means and `noise_slopes` of
-    their variances. `further` is the information in the order of a plot's finds and misses.
-    """
-
-    weights: Floats
-    slopes: Floats
-    noise_slopes: Floats
-    further: Floats
 
 
 def _chances(latent: Floats, noticed: Floats) -> tuple[Floats, Floats, Floats]:
@@ -43,14 +31,12 @@ def working(
     units: Units, state: TrendState, latent: Floats, variances: Floats | None = None
 ) -> WorkingValues:
     """The Fisher information at `latent`, or its mean over normal values with these `variances`."""
-    none = np.zeros_like(state.mean_slopes)
     further = np.zeros((state.mean_slopes.shape[1],) * 2)
     if isinstance(units.model.family, Gaussian):
-        noise = 2 * state.shape[:, None] * state.shape_slopes
-        return WorkingValues(state.shape**-2, state.mean_slopes, noise, further)
+        return WorkingValues(state.shape**-2, state.mean_slopes, further)
     if not units.occupancy:
         mean = units.means(state, latent + (0 if variances is None else variances / 2))
-        return WorkingValues(mean, state.mean_slopes, none, further)
+        return WorkingValues(mean, state.mean_slopes, further)
     grid = latent[:, None]
     shares = np.ones(1)
     if variances is not None:
@@ -68,9 +54,7 @@ def working(
         by_unit = present / (noticed * (1 - noticed).clip(1e-15))
         further = state.detection_slopes.T @ (by_visit[:, None] * state.detection_slopes)
         further -= state.shape_slopes.T @ (by_unit[:, None] * state.shape_slopes)
-    return WorkingValues(
-        weights, state.mean_slopes + ratio[:, None] * state.shape_slopes, none, further
-    )
+    return WorkingValues(weights, state.mean_slopes + ratio[:, None] * state.shape_slopes, further)
 
 
 class Evidence:
@@ -137,12 +121,6 @@ class Evidence:
         return by_shape @ self.state.shape_slopes - self._constant_slopes
 
 
-# Random probes for a trace, drawn in batches. Its noise falls with the units, so many need fewer.
-PROBES = 128
-_BATCH = 16
-_MANY_UNITS = 2000
-
-
 def checked(units: Units, observed: ArrayLike, rows: Sequence[str] = ()) -> Floats:
     """The values of the visits, once they are known to be possible. `rows` names them."""
     observed = np.asarray(observed, float)
@@ -178,87 +156,60 @@ def require_detectable(
             raise InputError(f"{rows[row] if len(rows) else f'visit {row}'}: {fault}")
 
 
-def _mean_information(posterior: Posterior, work: WorkingValues) -> Floats:
-    return work.slopes.T @ posterior.precision_times(work.slopes) + work.further
-
-
-def _spread_information(
-    posterior: Posterior, state: TrendState, work: WorkingValues, duals: Floats
-) -> Floats:
-    moved = work.noise_slopes[..., None] * duals[:, None]
-    if used := [k for k, slope in enumerate(state.spread_slopes) if slope.dot(slope)]:
-        moved[:, used] += state.prior.changes([state.spread_slopes[k] for k in used], duals)
-    return spread_information(posterior, moved)
-
-
-def expected_information(state: TrendState, work: WorkingValues) -> Floats:
-    """The Fisher information of the working observations, with the latent values integrated out.
-
-    The part from their means is exact. The part from their covariance is a trace over all the
-    observations, and is taken from random probes, always the same ones.
-    """
-    posterior = posterior_of(state.prior, work.weights)
-    count = len(work.weights)
-    generator = np.random.default_rng(0)
-    weights = work.weights[:, None]
-    information = _mean_information(posterior, work)
-    probes = PROBES if count < _MANY_UNITS else PROBES // 4
-    for _ in range(probes // _BATCH):
-        pull = weights * state.prior.draw(generator, _BATCH)
-        pull += np.sqrt(weights) * generator.standard_normal((count, _BATCH))
-        duals = pull - weights * posterior.times(pull)
-        information += _spread_information(posterior, state, work, duals) / probes
-    return (information + information.T) / 2
-
-
 @dataclass(frozen=True, eq=False)
-class TrendEvaluation:
-    """The negative log marginal likelihood at one point."""
-
-    point: Floats
-    state: TrendState
-    mode: Mode[Posterior]
-    gradient: Floats
-
-
-@dataclass(eq=False)
-class TrendMarginal:
-    """The objective of a fit. Each evaluation starts from the mode that the `last` one had."""
+class TrendPosition(Position):
+    """With the `state` of the model at these `units`, and the `mode` of its fields."""
 
     units: Units
-    observed: Floats
-    coordinates: TrendCoordinates
-    last: TrendEvaluation | None = None
+    state: TrendState
+    mode: Mode[Posterior]
 
-    def evaluate(self, point: Floats, mode: Mode | None = None) -> TrendEvaluation:
-        """The objective at a `point`, whose `mode` may be known already."""
-        state = self.units.at(self.coordinates.natural(point), self.coordinates, point)
-        evidence = Evidence(self.units, state, self.observed)
-        mode = mode or find_mode(state.prior, state.mean, evidence, self.last and self.last.mode)
-        slopes = mode.slopes
-        gradient = slopes.mean @ state.mean_slopes
-        gradient += [slopes.spread.dot(slope) for slope in state.spread_slopes]
-        gradient += evidence.gradient(mode.latent, slopes.score, slopes.weight)
-        self.last = TrendEvaluation(point, state, mode, gradient)
-        return self.last
-
-    def mode_at(self, point: Floats) -> Mode | None:
-        """The mode at a `point`, if the last evaluation was there."""
-        return self.last.mode if self.last and np.array_equal(self.last.point, point) else None
-
-    def scoring(self, here: TrendEvaluation) -> tuple[Posterior, WorkingValues]:
+    def scoring(self) -> tuple[Posterior, WorkingValues]:
         """The working observations at the mode. Unlike its own, their weights are positive."""
-        work = working(self.units, here.state, here.mode.latent)
-        posterior = here.mode.posterior
+        work = working(self.units, self.state, self.mode.latent)
+        posterior = self.mode.posterior
         if not np.allclose(work.weights, posterior.weights, rtol=1e-4, atol=1e-9):
-            posterior = posterior_of(here.state.prior, work.weights)
+            posterior = posterior_of(self.state.prior, work.weights)
         return posterior, work
 
-    def curvature(self, here: TrendEvaluation) -> Floats:
-        """The average information (Gilmour et al. 1995): near the Hessian, for a few solves."""
-        posterior, work = self.scoring(here)
-        information = _spread_information(
-            posterior, here.state, work, here.mode.terms.score[:, None]
-        )
-        information += _mean_information(posterior, work)
-        return (information + information.T) / 2
+    def _information(self) -> Floats:
+        return self.state.average_information(*self.scoring(), self.mode.terms.score)
+
+
+class TrendSearch(Search[TrendPosition]):
+    """The likelihood of what was `observed` at some `units`, within the `limits` of a point."""
+
+    coordinates: TrendCoordinates
+    noise = 1e-7  # that of a log-likelihood summed over many units
+    probe = 1e-4  # the gradient is good to about its square
+
+    def __init__(
+        self,
+        units: Units,
+        observed: Floats,
+        coordinates: TrendCoordinates,
+        limits: tuple[Floats, Floats] | None = None,
+    ) -> None:
+        self.units = units
+        self.observed = observed
+        self.coordinates = coordinates
+        endless = np.full(len(coordinates.names), np.inf)
+        self._limits = limits or (-endless, endless)
+        # Where the variances are zero, the range and rho have no curvature.
+        self.ridge = np.diag([0.1 * (k in ("rho", "kappa", "range")) for k in coordinates.names])
+
+    @property
+    def box(self) -> tuple[Floats, Floats]:
+        return self._limits
+
+    def evaluate(
+        self, point: Floats, near: TrendPosition | None = None, mode: Mode | None = None
+    ) -> TrendPosition:
+        """The likelihood at a `point`, whose `mode` may be known already."""
+        state = self.units.at(self.coordinates.natural(point), self.coordinates, point)
+        evidence = Evidence(self.units, state, self.observed)
+        before = near or self.last
+        mode = mode or find_mode(state.prior, state.mean, evidence, before and before.mode)
+        gradient = state.gradient(mode)
+        gradient += evidence.gradient(mode.latent, mode.slopes.score, mode.slopes.weight)
+        return TrendPosition(point, -mode.log_likelihood, gradient, self.units, state, mode)

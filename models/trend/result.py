@@ -17,13 +17,14 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from ...solvers.grid import Floats
+from ...solvers.latent.marginal import WorkingValues
 from ...solvers.latent.posterior import Posterior, SparsePosterior
 from ...solvers.latent.prior import RANGE_TIMES_KAPPA, MaternMesh
 from ...solvers.rank import Spectrum
 from ...solvers.runtime.errors import InputError
 from ..fitting.result import LEVEL, Estimate, Fit, student
 from .dynamics import trend_of
-from .marginal import TrendEvaluation, WorkingValues
+from .marginal import TrendPosition
 from .units import Units
 
 _CHUNK = 100_000
@@ -34,21 +35,21 @@ def trend_formula(names: Container[str]) -> str:
     return "trend" if "trend" in names else "r / (1 - rho)"
 
 
-def _loading(here: TrendEvaluation) -> tuple[Floats, float]:
+def _loading(here: TrendPosition) -> tuple[Floats, float]:
     """The local trend's covariance with log Z in each year, and its own variance."""
     values = here.state.values
     variance = (values.get("sigma_O1", 0) / (1 - values["rho"])) ** 2
     return variance * (1 - values["rho"]) * here.state.ramp, variance
 
 
-def trend_at_nodes(here: TrendEvaluation) -> Floats:
+def trend_at_nodes(here: TrendPosition) -> Floats:
     """The likeliest local trend at each node."""
     prior = here.state.prior
     pulls = prior.layout.to_nodes(here.mode.terms.score[:, None])[:, :, 0]
     return trend_of(here.state.values) + prior.smooth(pulls @ _loading(here)[0])
 
 
-def trend_covariance(here: TrendEvaluation) -> Floats:
+def trend_covariance(here: TrendPosition) -> Floats:
     """That of the local trend at each pair of nodes, if the parameters were known."""
     if not isinstance(posterior := here.mode.posterior, SparsePosterior):
         posterior = SparsePosterior(posterior.prior, posterior.weights)

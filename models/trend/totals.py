@@ -79,12 +79,11 @@ def trend_totals(model: Gompertz, fit: Fit, seen: Observations, census: Census) 
     before = prior.variances()[further] - spread.plot
     left = np.divide(variances - spread.plot, before, out=np.zeros(len(year)), where=before > 0)
     per_year = (before - spread.year) / np.diag(spread.years)[year]
-    widening = np.array(
-        [
-            each.plot + left**2 * (per_year * np.diag(each.years)[year] + each.year)
-            for each in state.spread_slopes
-        ]
-    ).T * [name != "sigma_year" for name in fit.estimates]
+    widening = np.zeros(slopes.shape)
+    for k, each in state.changes.items():
+        if coordinates.names[k] != "sigma_year":
+            shared = per_year * np.diag(each.years)[year] + each.year
+            widening[:, k] = each.plot + left**2 * shared
     mean, gain, bend = _moments(centre, variances, units.occupancy)
     weights = sparse.kron(sparse.eye_array(count), areas, format="csr")
     pulls = np.pad(weights.toarray().T * gain[:, None], ((len(units), 0), (0, 0)))

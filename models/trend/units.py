@@ -26,7 +26,8 @@ from ...solvers.formulas.expression import (
 from ...solvers.formulas.parser import parse
 from ...solvers.grid import Flags, Floats, Grid, Indices
 from ...solvers.latent import posterior
-from ...solvers.latent.prior import MaternMesh, PlotYears, Prior, Spread
+from ...solvers.latent.marginal import LatentModel
+from ...solvers.latent.prior import MaternMesh, PlotYears, Prior
 from ...solvers.runtime.errors import InputError, SolverError, did_you_mean, listed, located
 from ..io.tables.dates import Calendar
 from ..limits import require_memory
@@ -139,21 +140,17 @@ _LARGEST_MEAN = 1e15  # beyond this a float cannot hold every count
 
 
 @dataclass(frozen=True, eq=False)
-class TrendState:
+class TrendState(LatentModel[Prior]):
     """The model at some `values`, with derivatives by the coordinates in the last axis.
 
-    `mean` is that of each unit's η. `shape` is what else its distribution depends on: the chance
-    that some visit finds a species that is there, or the Gaussian `sd`. `detection` is by visit.
+    `shape` is what a unit's distribution depends on besides its η: the chance that some visit finds
+    a species that is there, or the Gaussian `sd`. `detection` is by visit.
     """
 
     values: Values
-    prior: Prior
     ramp: Floats
-    mean: Floats
     shape: Floats
     detection: Floats
-    spread_slopes: list[Spread]
-    mean_slopes: Floats
     shape_slopes: Floats
     detection_slopes: Floats
 
@@ -271,7 +268,8 @@ class Units:
             mean=now.mean[year] + offset[:, 0],
             shape=shape,
             detection=detection,
-            spread_slopes=spreads,
+            changes={k: change for k, change in enumerate(spreads) if change.dot(change)},
+            noise_slopes=2 * shape[:, None] * shape_slopes * (not self.occupancy),
             mean_slopes=yearly[year] + offset[:, 1:],
             shape_slopes=shape_slopes,
             detection_slopes=seen[:, 1:],

@@ -74,6 +74,10 @@ class Grouped:
         own = np.reshape(self.variance, (-1, 1)) * (members.by_group @ columns)
         return members.felt(own, self.among @ (members.by_other @ columns))
 
+    def changes(self, directions: list["Grouped"], columns: Floats) -> Floats:
+        """dC times `columns` for each direction, of shape (units, directions, columns)."""
+        return np.stack([each.times(columns) for each in directions], axis=1)
+
     def gradient(self, left: Floats, right: Floats) -> "Grouped":
         """That of trace(leftᵀ·C·right), for two arrays of shape (units, columns)."""
         groups, others = self.members.by_group, self.members.by_other

@@ -92,19 +92,6 @@ def posterior_for(prior: Covariance, weights: Floats) -> Factor:
     return posterior_of(prior, weights)
 
 
-def spread_information(posterior: Factor, moved: Floats) -> Floats:
-    """½(dV·a)ᵀV⁻¹(dV·a), summed over the columns a, from dV·a of shape (units, spreads, columns).
-
-    For a = V⁻¹y it is the average information (Gilmour et al. 1995), whose mean is Fisher's.
-    """
-    information = np.zeros((moved.shape[1],) * 2)
-    if len(used := np.flatnonzero(moved.any(axis=(0, 2)))):
-        moved = moved[:, used]
-        weighed = posterior.precision_times(moved.reshape(len(moved), -1)).reshape(moved.shape)
-        information[np.ix_(used, used)] = np.tensordot(moved, weighed, ((0, 2), (0, 2))) / 2
-    return (information + information.T) / 2
-
-
 def determinant_slopes(posterior: Factor, terms: LikelihoodTerms) -> tuple[Floats, Floats, Floats]:
     """The slopes of half the log determinant by the prior's mean, the scores and the weights."""
     halves = posterior.variances / 2

@@ -452,18 +452,3 @@ class Prior:
         kappa = -np.vdot(self.smooth(first), self._bent(self.spread.years @ second))
         plot, year = (np.vdot(of.T @ left, of.T @ right) for of in (layout.in_plot, layout.in_date))
         return Spread(years, float(kappa), float(plot), float(year))
-
-
-class Change(NamedTuple):
-    """The derivative of a `prior` along a change in its `spread`."""
-
-    prior: Prior
-    spread: Spread
-
-    def times(self, columns: Floats) -> Floats:
-        """dC times an array of shape (units, columns)."""
-        return self.prior.changes([self.spread], columns)[:, 0]
-
-    def dot(self, gradient: Spread) -> float:
-        """The slope along this change of what has that `gradient`."""
-        return self.spread.dot(gradient)

@@ -172,7 +172,7 @@ class TrendMonitoring(Monitoring):
             outlook = Outlook(study.model, values, names, self._visits(programme))
             work = outlook.work
             posterior = posterior_of(outlook.state.prior, work.weights)
-            information = work.slopes.T @ posterior.precision_times(work.slopes) + work.further
+            information = work.mean_information(posterior)
             if not np.isfinite(error := trend_error(values, names, covariance_from(information))):
                 return np.inf, critical, np.inf
             if "sigma_year" in study.estimate:

@@ -80,7 +80,7 @@ def test_the_gradient_matches_finite_differences(panel, family, effects):
     model, visits = panel(family, sites=8, dates=4)
     inference = mixed(model, effects)
     names = list(inference.parameters)
-    marginal = Marginal(Sharing(effects, TRUTH, visits), simulated(inference, visits), names)
+    marginal = Marginal(Sharing(effects, TRUTH, visits), simulated(inference, visits))
 
     def at(**changes):
         linked = inference.linked(TRUTH | changes, visits)

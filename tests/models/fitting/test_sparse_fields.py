@@ -40,11 +40,11 @@ def free(names):
 def slopes_and_differences(inference, visits, sharing):
     observed = inference.simulate(TRUTH, visits, np.random.default_rng(0))
     surface = Surface.of(Likelihood(inference.model, inference.parameters, visits, observed), None)
-    search = MarginalSearch(surface, Marginal(sharing, observed, surface.names))
+    search = MarginalSearch(surface, Marginal(sharing, observed))
     here = search.of(surface.guess)
     steps = 1e-3 * np.eye(len(here.point))
-    ends = [[search.at(here.point + way * step).local.value for way in (-1, 1)] for step in steps]
-    return here.local.gradient, np.diff(ends)[:, 0] / 2e-3
+    ends = [[search.at(here.point + way * step).value for way in (-1, 1)] for step in steps]
+    return here.gradient, np.diff(ends)[:, 0] / 2e-3
 
 
 @pytest.mark.parametrize(

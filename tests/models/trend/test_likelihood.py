@@ -16,7 +16,7 @@ from fieldplan.models import (
 )
 from fieldplan.models.trend.dynamics import TrendCoordinates, limits_of
 from fieldplan.models.trend.inference import Outlook
-from fieldplan.models.trend.marginal import TrendMarginal
+from fieldplan.models.trend.marginal import TrendSearch
 from fieldplan.models.trend.units import Units
 from fieldplan.solvers.latent import posterior as few
 from fieldplan.solvers.latent import posterior as sparse
@@ -117,7 +117,7 @@ def test_gradient_matches_finite_differences(either_way, family):
     coordinates = TrendCoordinates.for_search(values, limits, "sd").anchored(
         limits, np.arange(YEARS)
     )
-    marginal = TrendMarginal(Units(model, visits), model.simulate(values, visits), coordinates)
+    marginal = TrendSearch(Units(model, visits), model.simulate(values, visits), coordinates)
     point = coordinates.point(values)
     assert coordinates.natural(point) == pytest.approx(values)
     height = lambda at: -marginal.evaluate(at).mode.log_likelihood  # noqa: E731
@@ -137,9 +137,9 @@ def test_the_last_evaluations_factor_saves_work_and_changes_nothing(monkeypatch,
     coordinates = TrendCoordinates.plain(VALUES, ["alpha", "kappa", "sigma_E", "sigma_plot"])
     given = Units(model, visits), model.simulate(VALUES, visits), coordinates
     point = coordinates.point(VALUES)
-    afresh = TrendMarginal(*given).evaluate(factor * point)
-    guided = TrendMarginal(*given)
-    guided.evaluate(point)
+    afresh = TrendSearch(*given).evaluate(factor * point)
+    guided = TrendSearch(*given)
+    guided.at(point)
     factors = []
     monkeypatch.setattr(sparse, "factorise", lambda *a: factors.append(1) or factorise(*a))
     assert guided.evaluate(factor * point).gradient == pytest.approx(afresh.gradient, abs=1e-7)

@@ -9,7 +9,7 @@ from fieldplan.models.trend import diagnostics as resolution
 from fieldplan.models.trend import units
 from fieldplan.models.trend.dynamics import TrendCoordinates
 from fieldplan.models.trend.gompertz import respaced, walled_mesh
-from fieldplan.models.trend.marginal import TrendMarginal
+from fieldplan.models.trend.marginal import TrendSearch
 from fieldplan.models.trend.units import Units
 from fieldplan.solvers.latent import posterior as few
 from fieldplan.solvers.runtime.errors import Cause, cause_of
@@ -48,7 +48,7 @@ def test_measured_shifts_are_near_those_of_a_refit_on_a_fine_mesh(survey, agains
         monkeypatch.setattr(units, "DEAR_WORK", 0)
         monkeypatch.setattr(few, "MOST_UNITS", 0)
     coordinates = TrendCoordinates.plain(fit.values, list(fit.estimates))
-    marginal = TrendMarginal(Units(model, visits), observed, coordinates)
+    marginal = TrendSearch(Units(model, visits), observed, coordinates)
     here = marginal.evaluate(coordinates.point(fit.values))
     shifts, _ = resolution.mesh_effect(marginal, here, np.arange(5), fit.covariance)
     real = misses(fit, exact)

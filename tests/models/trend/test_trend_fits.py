@@ -19,7 +19,7 @@ from fieldplan.models import (
     traps,
 )
 from fieldplan.models.trend.dynamics import course
-from fieldplan.models.trend.marginal import TrendMarginal
+from fieldplan.models.trend.marginal import TrendSearch
 from fieldplan.models.trend.units import Units
 from fieldplan.solvers import InputError
 from fieldplan.solvers.formulas.expression import evaluate
@@ -161,9 +161,9 @@ def test_a_start_from_the_first_years_saves_steps_and_changes_no_estimate(monkey
     observed = model.simulate(KNOWN | {"alpha": 2}, visits)
     guess = MEANS | {"rho": Parameter(0), "range": Parameter(9), "sigma_E": Parameter(0.1)}
     years = []
-    evaluate = TrendMarginal.evaluate
-    counted = lambda own, *a: years.append(len(own.units.years)) or evaluate(own, *a)  # noqa: E731
-    monkeypatch.setattr(TrendMarginal, "evaluate", counted)
+    evaluate = TrendSearch.evaluate
+    counted = lambda s, *a, **k: years.append(len(s.units.years)) or evaluate(s, *a, **k)  # noqa: E731
+    monkeypatch.setattr(TrendSearch, "evaluate", counted)
     plain = Laplace(model, guess).fit(visits, observed, thorough=False)
     whole = len(years)
     monkeypatch.setattr(Units, "dear", True)
@@ -255,3 +255,13 @@ def test_trend_error_is_the_spread_of_least_squares_on_simulations():
     design = np.column_stack([np.ones(12), ramp])
     variance = np.linalg.inv(design.T @ np.linalg.solve(np.cov(seen.T), design))[1, 1]
     assert RHODES.trend_error(xy, years, 0.2) == pytest.approx(variance**0.5, rel=3 / 8000**0.5)
+
+
+def test_a_memory_at_its_limit_is_probed_inwards():
+    model = Gompertz(MESH, Poisson())
+    visits = model.visits(plots(30), range(8))
+    observed = model.simulate(KNOWN | {"alpha": 1}, visits)
+    parameters = KNOWN | MEANS | {"rho": Parameter(0.985), "sigma_E": Parameter(0.1)}
+    for ends in (0.98, 0.99), (-0.99, -0.98):
+        fit = Laplace(model, parameters, {"rho": ends}).fit(visits, observed, thorough=False)
+        assert fit.estimates["rho"] in ends and np.isfinite(fit.standard_errors["trend"])
