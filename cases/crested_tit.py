@@ -1,5 +1,6 @@
 """The crested tit in Switzerland: how designs made in 2004 would have done on the later counts."""
 
+import json
 import shutil
 from pathlib import Path
 from statistics import geometric_mean
@@ -16,26 +17,12 @@ STUDY = """\
 format = 1
 title = "The crested tit in Switzerland, {form} model"
 
-[time]
-unit = "year"
-
-[landscape]
-extent = [480000, 60000, 840000, 300000]
-cell_size = 60000         # the mean does not use the population, so the grid plays no part
-unit = "m"
-
 [model]
-start_time = 1999
-initial = 1
-
-[parameters]
-{parameters}
-k = {{ value = 1, min = 0.01, max = 1000, prior = "log-uniform" }}
+kind = "regression"
+terms = {terms}
 
 [observation]
 family = "negative-binomial"
-size = "k"
-mean = "exp(level + {terms})"
 times = {years}
 
 [candidates]
@@ -49,13 +36,8 @@ pareto = false
 sites = {sizes}
 split = 2004              # fit and design on the years up to this one; score the later ones
 """
-LINEAR = {
-    "trend": "(t - 2008) / 10",
-    "b_elevation": "(elevation - 1200) / 600",
-    "b_forest": "(forest - 35) / 30",
-}
-SQUARES = {f"{name}2": f"({LINEAR[name]})^2" for name in ("b_elevation", "b_forest")}
-FORMS = {"linear": LINEAR, "quadratic": LINEAR | SQUARES}
+LINEAR = ["(t - 2008) / 10", "(elevation - 1200) / 600", "(forest - 35) / 30"]
+FORMS = {"linear": LINEAR, "quadratic": [*LINEAR, *(f"({term})^2" for term in LINEAR[1:])]}
 
 
 def run(out: Path, data: Path | None = None, *, quick: bool = False) -> None:
@@ -81,15 +63,8 @@ def run(out: Path, data: Path | None = None, *, quick: bool = False) -> None:
 
 
 def _write_study(folder: Path, form: str) -> Path:
-    terms = FORMS[form]
-    lines = [f"{name} = {{ value = 0, min = -50, max = 50 }}" for name in ("level", *terms)]
-    text = STUDY.format(
-        form=form,
-        parameters="\n".join(lines),
-        terms=" + ".join(f"{name} * {term}" for name, term in terms.items()),
-        years=list(range(2005, 2017)),
-        sizes=SIZES,
-    )
+    years = list(range(2005, 2017))
+    text = STUDY.format(form=form, terms=json.dumps(FORMS[form]), years=years, sizes=SIZES)
     path = folder / f"{form}.toml"
     path.write_text(text, "utf-8")
     return path

@@ -46,7 +46,7 @@ class SavedEffects(Entry):
     duals: list[float]
     weighted_slopes: list[list[float]]
     mesh: Annotated[list[PositiveFloat], Field(min_length=2, max_length=2)] | None = None
-    tail: float = Field(1.0, ge=0, le=1)
+    borne_out: float = Field(1.0, ge=0, le=2)
 
     def fitted(self, estimated: Sequence[str], known: Collection[str]) -> FittedEffects:
         """The effects of a fit of these parameters; an `InputError` if the parts do not agree."""
@@ -69,7 +69,7 @@ class SavedEffects(Entry):
         slopes = np.reshape(self.weighted_slopes, (len(estimated), len(visits))).T
         mesh = (self.mesh[0], self.mesh[1]) if self.mesh else None
         weights, duals = np.array(self.weights), np.array(self.duals)
-        return FittedEffects(effects, visits, weights, duals, slopes, mesh, self.tail)
+        return FittedEffects(effects, visits, weights, duals, slopes, mesh, self.borne_out)
 
     @classmethod
     def of(cls, fitted: FittedEffects) -> dict[str, object]:
@@ -89,7 +89,7 @@ class SavedEffects(Entry):
             duals=fitted.duals,
             weighted_slopes=fitted.weighted_slopes.T,
             mesh=fitted.mesh and list(fitted.mesh),
-            tail=fitted.tail,
+            borne_out=fitted.borne_out,
         )
 
 

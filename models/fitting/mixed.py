@@ -432,7 +432,7 @@ class Mixed:
         summit, slopes = here.height.summit, here.height.latent.mean_slopes
         fitted = fitted_effects(search.marginal.sharing, visits, summit, slopes)
         if self.effects.field is not None:
-            fitted = fitted._replace(tail=_left_out(here).tail(likelihood.observed))
+            fitted = fitted._replace(borne_out=_left_out(here).borne_out(likelihood.observed))
         fit = replace(fit, effects=fitted)
         return diagnosed(fit, search, here, self.seed, self.refused) if thorough else fit
 

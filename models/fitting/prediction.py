@@ -30,6 +30,8 @@ _EVEN = np.linspace(-5, 5, 81)
 _BLOCK = 20_000
 # Errors of prediction from the other rows partly cancel, so their sum has this share of its spread.
 _SPREAD_OF_SUM = 0.5
+# The prior sd about 1 of the share that is borne out. In simulations 0.25 to 9 did about as well.
+_SPREAD_OF_SHARE = 0.5
 # No count is sought beyond the whole numbers that a float can hold.
 _LARGEST = 2.0**53
 
@@ -65,20 +67,25 @@ class Predictive:
             flags[rows] = link_of(family) is LOG
         return flags
 
-    def tail(self, observed: Floats) -> float:
-        """How much of these laws' upper tails the sum of the `observed` values bears out, 0 to 1.
+    def borne_out(self, observed: Floats) -> float:
+        """The share of the correction for curvature that the sum of the `observed` values supports.
 
-        On the log scale a variance v raises a mean by exp(v/2). The terms beyond 1 + v/2 come from
-        rare, rich patches, which real surveys often lack: it is their empty places that make v
-        large. Where v is small those terms do not matter, and the data leave them as they are.
+        On the log scale a normal variance v raises a mean by exp(v/2), mostly through rare, rich
+        patches. Where v is large that is too much: the data rule those patches out more firmly than
+        Laplace's approximation allows, and in real surveys it is empty places that make v large.
+        Where v is small the share does not matter, and stays near 1.
         """
         rows = self.on_log_scale
         halves = self.variance[rows] / 2
-        whole = np.exp((self.centre[rows] + halves).clip(*LOG.edges))
-        beyond = whole @ (1 - (1 + halves) * np.exp(-halves))
-        excess = whole - observed[rows]
-        noise = _SPREAD_OF_SUM**2 * excess @ excess
-        return float(np.clip(1 - excess.sum() * beyond / max(beyond**2 + noise, 1e-300), 0, 1))
+        share = 1.0
+        for _ in range(_CENTRINGS):
+            means = np.exp((self.centre[rows] + share * halves).clip(*LOG.edges))
+            excess = means - observed[rows]
+            slope = means @ halves
+            noise = (_SPREAD_OF_SUM / _SPREAD_OF_SHARE) ** 2 * excess @ excess
+            pull = slope * ((share - 1) * slope - excess.sum()) / max(slope**2 + noise, 1e-300)
+            share = float(np.clip(1 + pull, 0, 2))
+        return share
 
     def _on_link(self, mean: Floats) -> Floats:
         return self.linked.linearised(Prediction(mean, np.zeros((len(mean), 0)))).mean
@@ -358,12 +365,10 @@ def _given_data(
             slopes[:, k] += (there.shifts - here.shifts) / step
             of_variance[:, k] = (there.variances - here.variances) / step
     law = Predictive(linked, offsets.value + here.shifts, here.variances)
-    halves = law.variance / 2
-    dropped = law.on_log_scale * (1 - fit.effects.tail)
-    kept = (1 - dropped + dropped * (1 + halves) * np.exp(-halves)).clip(1e-300)
-    law = replace(law, centre=law.centre + np.log(kept))
+    dropped = law.on_log_scale * (1 - fit.effects.borne_out) / 2
+    law = replace(law, centre=law.centre - dropped * law.variance)
     if whole:
-        slopes -= (dropped * halves * np.exp(-halves) / (2 * kept))[:, None] * of_variance
+        slopes -= dropped[:, None] * of_variance
     return law, np.vstack([slopes, of_variance]), kriging
 
 

@@ -33,6 +33,7 @@ from ..observation.links import IDENTITY, Families, link_of, slopes_of
 from ..observation.random_effects import date_numbers, site_numbers
 from ..observation.repeat_visits import RepeatFamily, repeated_rows, seasons_at
 from ..parameters import estimated
+from ..populations.regression import Regression
 from ..space.footprints import cell_weights
 from .likelihood import Evaluation, Likelihood
 from .result import DATE, SITE, Fit, Pattern
@@ -271,7 +272,9 @@ def covariates_of(model: Model, visits: Visits) -> dict[str, Floats]:
     own = {name: np.asarray(column)[visits.site] for name, column in sites.attributes.items()}
     own |= visits.covariates
     population = population_of(model)
-    landscape = None if population is None else population.landscape
+    landscape = population and population.landscape
+    if isinstance(model, Regression) and model.mapped(visits).all():
+        landscape = model.landscape
     if landscape is not None and landscape.layers:
         probes = Probes(cell_weights(sites, landscape), visits.site, visits.start, visits.end)
         rows = np.arange(len(visits))

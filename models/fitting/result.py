@@ -79,8 +79,8 @@ class FittedEffects(NamedTuple):
 
     `weights` are their precisions, and `weighted_slopes` those times their Jacobian by the
     estimates. The effects' posterior mean is their covariance with these rows, times the `duals`.
-    A field on a `mesh` has that spacing and margin. `tail` is the share that the data bear out
-    of what the effects' variance adds to a mean on the log scale.
+    A field on a `mesh` has that spacing and margin. `borne_out` is the share that the data support
+    of what the effects' variance adds to the logarithm of a mean.
     """
 
     effects: RandomEffects
@@ -89,7 +89,7 @@ class FittedEffects(NamedTuple):
     duals: Floats
     weighted_slopes: Floats
     mesh: tuple[float, float] | None = None
-    tail: float = 1.0
+    borne_out: float = 1.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)

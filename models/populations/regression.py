@@ -240,7 +240,7 @@ class Regression:
             cells = np.where(_are_missing(source), cells, source)
         if (
             name in layers
-            and (gaps := np.flatnonzero(_are_missing(cells) & self._mapped(visits))).size
+            and (gaps := np.flatnonzero(_are_missing(cells) & self.mapped(visits))).size
         ):
             part = visits.take(gaps)
             used, site = np.unique(part.site, return_inverse=True)
@@ -254,7 +254,7 @@ class Regression:
             )
         return cells
 
-    def _mapped(self, visits: Visits) -> Flags:
+    def mapped(self, visits: Visits) -> Flags:
         """Whether each visit lies in the study area, where alone the layers have values."""
         landscape = self.landscape or _NO_MAP
         x, y = visits.sites.xy.T
