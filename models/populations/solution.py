@@ -3,17 +3,17 @@
 import weakref
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from itertools import zip_longest
+from itertools import pairwise, zip_longest
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ...solvers.formulas.expression import Node, derivative, evaluate
+from ...solvers.formulas.expression import ZERO, Node, derivative, evaluate, maximum, substitute
 from ...solvers.formulas.parser import jump_times, moving_jump
 from ...solvers.grid import Floats
 from ...solvers.runtime.errors import InputError, SolverError, did_you_mean, located
 from ...solvers.stepping.kernel import compile_rates
-from ...solvers.stepping.memory import places_of, put_field
+from ...solvers.stepping.memory import put_field
 from ...solvers.stepping.stepper import Recorder, Stepper, blocked_inputs
 from ...solvers.stepping.transport import cell_sizes, surroundings
 from ..limits import require_memory
@@ -33,6 +33,10 @@ _ARRAYS_PER_FIELD = 5
 _OTHER_ARRAYS = 30
 # A landscape's inputs are kept for its next solve up to this size, and always the first of them.
 _KEPT_BYTES = 2**27
+# Cells are left out while they hold less than will ever grow to this share of the largest density.
+_FAINT = 1e-16
+# On fewer cells, finding out how fast that could grow takes longer than it would save.
+_FEWEST_TO_SKIP = 4000
 
 _inputs: "weakref.WeakKeyDictionary[Landscape, dict[tuple, Floats]]" = weakref.WeakKeyDictionary()
 
@@ -90,8 +94,8 @@ class _Solution:
         kernel = compile_rates(self.rates, estimate, frozenset(values), landscape.grid.size)
         seasonal = any("t" in rate.names for rate in self.rates.values())
         longest = (end - start) / _LEAST_SEASONAL_STEPS if seasonal else np.inf
-        tolerance = equations.tolerance
-        self.stepper = Stepper(kernel, values, landscape.inside, (start, end), tolerance, longest)
+        limits = equations.tolerance, longest, self._faint()
+        self.stepper = Stepper(kernel, values, landscape.inside, (start, end), *limits)
         self.recorder = Recorder(self.stepper, probes)
         self.diffusion = {
             node: state for state, each in equations.states.items() for node in each.terms.diffusion
@@ -123,6 +127,43 @@ class _Solution:
             for each in self.catches:
                 self._collect(each, middle)
         return self.recorder.totals
+
+    def _faint(self) -> float:
+        """The share of the largest density that a cell may be taken not to hold; 0 if none.
+
+        It allows for the fastest growth anywhere, since a trace may seed a far, rich patch.
+        """
+        if self.landscape.grid.size < _FEWEST_TO_SKIP or self.equations.events:
+            return 0.0
+        terms = [each.terms for each in self.equations.states.values()]
+        empty = dict.fromkeys(self.states, ZERO)
+        sources = [each.reaction for each in terms] + [each.sink.intake for each in self.catches]
+        if any(substitute(node, empty) is not ZERO for node in sources):
+            return 0.0
+        starts = self._on_map([each.initial for each in terms], self.start)
+        if any(np.mean(cells != 0) > 0.5 for cells in starts):
+            return 0.0
+        # Gershgorin's bound, for each state, on the growth of a few individuals.
+        bounds = []
+        for state, own in zip(self.states, terms, strict=True):
+            slopes = {k: substitute(derivative(own.reaction, k), empty) for k in self.states}
+            others = (maximum(slope, -slope) for k, slope in slopes.items() if k != state)
+            bounds.append(sum(others, slopes[state]))
+        count = _LEAST_SEASONAL_STEPS if any("t" in node.names for node in bounds) else 1
+        times = [*np.linspace(self.start, self.end, count + 1), *self.landscape.changes]
+        for node in bounds:
+            times += jump_times(node, self.values, self.start, self.end)
+        growth = 0.0
+        for early, late in pairwise(np.unique(np.clip(times, self.start, self.end)).tolist()):
+            rates = self._on_map(bounds, (early + late) / 2)
+            growth += (late - early) * np.max([np.max(rate, initial=0) for rate in rates])
+        return _FAINT * float(np.exp(-growth)) if np.isfinite(growth) else 0.0
+
+    def _on_map(self, nodes: Sequence[Node], time: float) -> list[Floats]:
+        """Formulas that name no state, at a `time`."""
+        names = frozenset().union(*(node.names for node in nodes))
+        maps = map_values(self.landscape, time, names)
+        return evaluate(nodes, {**self.values, "t": time, **maps})
 
     def _check_request(self, first: float) -> None:
         equations = self.equations
@@ -191,12 +232,8 @@ class _Solution:
                     self.stepper.put(state, order, field)
 
     def _release(self, state: str, releases: Sequence[Release]) -> None:
-        stepper = self.stepper
-        known = {**self.values, "t": stepper.time}
-        cells, gains = released(releases, self.landscape, known, self.estimate)
-        fields = stepper.field_of(state) + np.arange(gains.shape[1])
-        places = places_of(stepper.state, cells[:, None], fields, stepper.columns)
-        np.add.at(stepper.state.reshape(-1), places, gains)
+        known = {**self.values, "t": self.stepper.time}
+        self.stepper.add(state, *released(releases, self.landscape, known, self.estimate))
 
     def _change(self, changes: Mapping[str, Node]) -> None:
         """Set some densities to formulas of them all, and their sensitivities by the chain rule."""

@@ -9,6 +9,7 @@ import math
 from ..runtime.compilation import compiled
 from .kernel import MEASURES
 from .memory import LANES, LINE, call, floats_at, integers_at, prefetch, run_at
+from .reach import inner, widen
 from .schemes import (
     BASE,
     CAUTION,
@@ -21,7 +22,7 @@ from .schemes import (
     REACH_LOSS,
     RK4_REACH,
 )
-from .sweep import WEIGHTS, fill_tables, inner, sweep
+from .sweep import WEIGHTS, fill_tables, sweep
 
 # Why `advance` has returned.
 ARRIVED, PAUSED, NEEDS_SCHEME, NOT_FINITE, BLOWN_UP, TOO_STIFF = range(6)
@@ -101,6 +102,9 @@ def _keep_step(at: int) -> None:
     run.y0, run.y1 = run.y1, run.y0
     run.f0, run.f1 = run.f1, run.f0
     run.radius = floats_at(run.measures + MEASURES * LINE * run.fields)[0] + 1e-300
+    for field in range(run.fields):
+        largest = floats_at(run.measures + MEASURES * LINE * field)[0]
+        floats_at(run.limits)[field] = run.faint * largest
 
 
 @inner
@@ -179,6 +183,8 @@ def advance(at: int, stop: float, pause: int) -> int:
         if starting:
             scalars = run.tables + 8 * (2 * WEIGHTS + run.scalar_count)
             call(run.maps, (run.rows * run.blocks, scalars, run.inputs, run.map_values))
+        if run.faint:
+            widen(at, int(scheme[COUNT]) + 1)
         sweep(at, int(scheme[COUNT]), int(scheme[BASE]))
         finite = _fold_measures(at)
         if starting:

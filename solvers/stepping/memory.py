@@ -24,7 +24,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numpy.typing import ArrayLike
 
-from ..grid import Flags, Floats, Indices
+from ..grid import Floats, Indices
 
 LANES = 8
 LINE = 8 * LANES  # the bytes of one field in one block
@@ -70,13 +70,6 @@ def places_of(blocked: Floats, cells: Indices, field: Indices, columns: int) -> 
     return ((row * blocks + block) * fields + field) * LANES + lane
 
 
-def occupied_spans(inside: Flags) -> Indices:
-    """For each row, the first block with a cell `inside` and the block after the last one."""
-    first = inside.argmax(axis=1) // LANES
-    last = (inside.shape[1] - 1 - inside[:, ::-1].argmax(axis=1)) // LANES
-    return np.column_stack([first, np.where(inside.any(axis=1), last + 1, first)]).astype(np.int64)
-
-
 # Everything that the compiled code knows of a solve.
 RUN = np.dtype(
     [
@@ -90,6 +83,9 @@ RUN = np.dtype(
         *((name, np.int64) for name in ("ring", "tables", "measures", "floors", "was_empty")),
         # The stages that `ring` and `tables` have room for, and the scheme that is asked for.
         *((name, np.int64) for name in ("room", "wanted_scheme")),
+        # The share of a field's largest value that counts as none, and each field's such value.
+        ("faint", np.float64),
+        ("limits", np.int64),
         ("whole_rows", np.int64),  # whether to do without strips
         # The present stretch: its start, and the times between which formulas are evaluated.
         *((name, np.float64) for name in ("began", "earliest", "latest", "first_step")),

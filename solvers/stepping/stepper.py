@@ -19,10 +19,10 @@ from .memory import (
     address_of,
     blocked_zeros,
     get_field,
-    occupied_spans,
     places_of,
     put_field,
 )
+from .reach import include, spans_of
 from .schemes import MOST_STAGES, RK4, Scheme, chebyshev, stabilised
 from .sweep import RING_ROWS, WEIGHTS
 
@@ -83,6 +83,9 @@ class Stepper:
         The relative error allowed.
     longest
         The longest step.
+    faint
+        If it is above zero, cells are not stepped until they near this share of a field's largest
+        value. The rates must then be zero where every state is.
     """
 
     def __init__(
@@ -93,6 +96,7 @@ class Stepper:
         times: tuple[float, float],
         tolerance: float,
         longest: float = np.inf,
+        faint: float = 0.0,
     ) -> None:
         rows, self.columns = inside.shape
         self.kernel = kernel
@@ -108,7 +112,8 @@ class Stepper:
         self.attach("values", np.array([0, *(values[name] for name in kernel.parameters)], float))
         self.attach("map_values", blocked_zeros(rows, self.columns, kernel.map_count))
         self.attach("measures", blocked_zeros(1, LANES, MEASURES * kernel.fields + 1))
-        self.attach("spans", occupied_spans(inside))
+        self.attach("spans", spans_of(inside, faint > 0))
+        self.attach("limits", np.zeros(kernel.fields))
         self.attach("schemes", _addresses)
         settings = {
             **kernel.addresses._asdict(),
@@ -122,6 +127,7 @@ class Stepper:
             "span": times[1] - times[0],
             "tolerance": tolerance,
             "longest": longest,
+            "faint": faint,
             "radius": 1.0,
             "patience": _PATIENCE,
         }
@@ -152,6 +158,16 @@ class Stepper:
     def put(self, state: str, order: int, cells: ArrayLike) -> None:
         """Replace what `get` returns. The `cells` outside the study must be zero."""
         put_field(self.state, self.field_of(state) + order, cells, self.columns)
+        if self.run["faint"]:
+            shape = len(self.state), self.columns
+            include(self._arrays["spans"], *np.nonzero(np.broadcast_to(cells, shape)))
+
+    def add(self, state: str, cells: Indices, gains: Floats) -> None:
+        """Add to some `cells`, counted row by row, a row of `gains`: a density and derivatives."""
+        fields = self.field_of(state) + np.arange(gains.shape[1])
+        places = places_of(self.state, cells[:, None], fields, self.columns)
+        np.add.at(self.state.reshape(-1), places, gains)
+        include(self._arrays["spans"], *np.divmod(cells, self.columns))
 
     def field_of(self, state: str) -> int:
         """The number of the field that holds a `state`, which its sensitivities follow."""

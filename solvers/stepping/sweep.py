@@ -6,9 +6,9 @@ processor's cache, and main memory is crossed once a step instead of once a stag
 one more column at a strip's sides, so the strips overlap by as many columns as there are stages.
 """
 
-from ..runtime.compilation import compiled
 from .kernel import MEASURES
 from .memory import LANES, LINE, call, floats_at, integers_at, run_at
+from .reach import COLUMNS, HALO, STEPPED, inner
 from .schemes import BASE, COUNT, ERROR, STAGES
 
 # A stage's rows in the ring. Most need four; a scheme's base is read until its last stage.
@@ -19,9 +19,6 @@ WEIGHTS = 8
 _CACHE_BYTES = 2**19
 # A strip is at least this many times as wide as its overlap on one side.
 _LEAST_WIDTH = 12
-
-# Only compiled code calls these, and without wrappers or reference counts they compile quickly.
-inner = compiled(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, error_model="numpy")
 
 
 @inner
@@ -76,7 +73,6 @@ def sweep(at: int, count: int, base: int) -> None:
     """
     run = run_at(at)
     size = LINE * run.fields
-    spans = integers_at(run.spans)
     measures = floats_at(run.measures)
     for index in range(LANES * (MEASURES * run.fields + 1)):
         measures[index] = 0.0
@@ -94,8 +90,17 @@ def sweep(at: int, count: int, base: int) -> None:
             for stage in range(max(1, lead - run.rows + 2), min(count, lead) + 2):
                 row = lead - stage + 1
                 margin = 0 if stage > count else overlap
-                start = max(west - margin, spans[2 * row])
-                blocks = min(east + margin, spans[2 * row + 1]) - start
+                span = integers_at(run.spans + 8 * COLUMNS * row)
+                start = max(west - margin, span[STEPPED])
+                blocks = min(east + margin, span[STEPPED + 1]) - start
+                if stage <= count and span[HALO] < span[HALO + 1]:
+                    # The ring holds older rows, where the neighbours expect empty cells.
+                    cells = floats_at(_row_at(at, stage, row, base, left, pitch))
+                    end = min(span[HALO + 1], east + overlap, run.blocks)
+                    for block in range(max(span[HALO], left), end):
+                        if not start <= block < start + blocks:
+                            for index in range(LANES * run.fields):
+                                cells[block * LANES * run.fields + index] = 0.0
                 if blocks <= 0:
                     continue
                 skipped = start * size
