@@ -17,6 +17,7 @@ Result = TypeVar("Result")
 
 _PER_MEGABYTE = 1e6 if sys.platform == "darwin" else 1e3
 QUICK = "--quick" in sys.argv
+ABSENT = 3  # the exit status of a peer that is not installed
 # The studies' own doubts would only crowd out the figures.
 warnings.filterwarnings("ignore", category=FieldplanWarning)
 

@@ -3,11 +3,16 @@
 The baseline solves the carabid model with SciPy's RK45 (rtol = atol = 1e-6, one core), thirteen
 times a draw for central differences, and its Jacobians are compared with ours. The studies are
 those of `fieldplan case`, or carabid.toml and horse_culled.toml in the folder after `--studies`.
+
+Diffrax, the strongest peer, is timed on every core if it is installed, here or in the Python that
+PEER_PYTHON names. Both sides' errors are against our solution at a tolerance of 1e-9.
 """
 
 import os
+import subprocess
 import sys
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +20,7 @@ from fieldplan.cases import write_example
 from fieldplan.cases.carabid import write_papers_study
 from fieldplan.doe import Study, load_study
 from fieldplan.models import cell_weights, predict_draws
-from measure import QUICK, command, show, timed
+from measure import ABSENT, QUICK, command, show, timed
 from scipy.integrate import solve_ivp
 from threadpoolctl import threadpool_limits
 
@@ -56,6 +61,39 @@ def scipy_jacobian(study: Study, values: dict[str, float]) -> np.ndarray:
     return np.column_stack(columns)
 
 
+def beside_diffrax(study: Study, ours: list[np.ndarray], seconds: float, folder: Path) -> None:
+    fine = replace(study.model, population=replace(study.model.population, tolerance=1e-9))
+    exact = np.array(jacobians(replace(study, model=fine)))
+    error = (abs(np.array(ours) - exact).max(axis=1) / abs(exact).max(axis=1)).max()
+    show("their largest error, by column", error)
+    traps = cell_weights(study.candidates, study.landscape).toarray()
+    cells = np.argsort(-traps, axis=1)[:, :4]
+    np.savez(
+        folder / "carabid.npz",
+        habitat=study.landscape.layer("habitat").astype(int),
+        start=study.landscape.layer("start"),
+        area=study.landscape.grid.cell_area,
+        cells=cells,
+        shares=np.take_along_axis(traps, cells, axis=1),
+        times=study.model.observation.schedule.ravel(),
+        zeta=study.values["zeta"],
+        draws=[[draw[name] for name in study.estimate] for draw in study.draws],
+        exact=exact,
+        error=error,
+    )
+    script = Path(__file__).with_name("peers") / "with_diffrax.py"
+    line = [os.environ.get("PEER_PYTHON", sys.executable), script, folder / "carabid.npz"]
+    peer = subprocess.run(line, stdout=subprocess.PIPE, text=True, check=False)
+    if peer.returncode == ABSENT:
+        print("Diffrax is not installed, so its row is skipped")
+        return
+    peer.check_returncode()
+    slow, tolerance, theirs = map(float, peer.stdout.split())
+    show(f"ten carabid Jacobians by Diffrax, at a tolerance of {tolerance:.0e}", slow, "s")
+    show("  its largest error", theirs)
+    show("speed-up over Diffrax", slow / seconds, "times", "10")
+
+
 def study_files(folder: Path) -> dict[str, Path]:
     if "--studies" not in sys.argv:
         return {
@@ -75,14 +113,15 @@ def main(folder: Path) -> None:
         }
         first, _ = command(*words, environment=os.environ | empty)
         seconds, megabytes = min(command(*words, environment=os.environ | empty) for _ in range(3))
-        show(f"{name}: first run, compiling included", first, "s", "4")
-        show(f"{name}: whole study with its proof", seconds, "s", "1.2")
+        show(f"{name}: first run, compiling included", first, "s")
+        show(f"{name}: whole study with its proof", seconds, "s")
         show(f"{name}: memory", megabytes, "MB", "500")
     show("fieldplan --help", min(command("--help")[0] for _ in range(5)), "s", "0.3")
 
     carabid, horse = map(load_study, files.values())
     ours, fast = timed(lambda: jacobians(carabid), repeats=7)
     show("ten carabid Jacobians", fast, "s")
+    beside_diffrax(carabid, ours, fast, folder)
     show("ten horse Jacobians", timed(lambda: jacobians(horse), repeats=7)[1], "s", "the carabid's")
     draws = carabid.draws[: 1 if QUICK else None]
     with threadpool_limits(1):

@@ -31,7 +31,7 @@ from fieldplan.doe import (
     approximate_design,
     optimize,
 )
-from measure import QUICK, in_fresh_process, peak_megabytes, show, timed
+from measure import ABSENT, QUICK, in_fresh_process, peak_megabytes, show, timed
 
 # Factors, levels, runs; the peers' best value, a twentieth of AlgDesign's 50 starts; the
 # approximate optimum, a tenth of od_REX's time.
@@ -41,7 +41,6 @@ PEERS = [
     (6, 5, 40, 0.49677, 3.9, 0.52599, 2.2),
 ]
 PEER_STARTS = 5 if QUICK else 50
-ABSENT = 3
 
 
 def quadratic(factors: int, levels: int) -> np.ndarray:
