@@ -28,6 +28,8 @@ from .stage import STAGE_LIMIT, checked_seconds, countdown, out_of_time, stage
 from .tour_search import search_within_tour
 
 _STARTS = 8
+# Once so many starts have ended at the best design, others would seldom find a better one.
+_AGREEING = 3
 # With fewer numbers than this to search, Python does most of the work and threads gain nothing.
 _WORTH_THREADS = 5e4
 # With more numbers than this, a pass over all the candidates is too dear to make for each swap.
@@ -75,7 +77,10 @@ def _in_batches(
     greedy = local.complete(local.fixed, search.greedy())
     designs = [search.shake(local.random_design(rng) if greedy is None else greedy)]
     for start in range(1, starts or _STARTS):
-        if (starts is None and start > 1 and search.work > 12 * SHAKING) or out_of_time():
+        best = _best_of(search.objective, designs)
+        is_agreed = sum(np.array_equal(best, each) for each in designs) >= _AGREEING
+        is_enough = is_agreed or (start > 1 and search.work > 12 * SHAKING)
+        if (starts is None and is_enough) or out_of_time():
             break
         designs.append(search.shake(local.random_design(rng)))
     best = pool[_best_of(search.objective, designs)]

@@ -3,6 +3,7 @@
 import weakref
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
 from itertools import pairwise, zip_longest
 
 import numpy as np
@@ -63,6 +64,22 @@ def solve(
         readings[:, columns] = totals
         totals = readings
     return [totals, *(each.caught for each in catches)]
+
+
+@lru_cache(maxsize=256)
+def _growth_bounds(
+    states: tuple[str, ...], reactions: tuple[Node, ...], intakes: tuple[Node, ...]
+) -> list[Node]:
+    """Gershgorin's bound on each state's growth while rare; none if an empty cell can change."""
+    empty = dict.fromkeys(states, ZERO)
+    if any(substitute(node, empty) is not ZERO for node in (*reactions, *intakes)):
+        return []
+    bounds = []
+    for state, reaction in zip(states, reactions, strict=True):
+        slopes = {other: substitute(derivative(reaction, other), empty) for other in states}
+        others = (maximum(slope, -slope) for other, slope in slopes.items() if other != state)
+        bounds.append(sum(others, slopes[state]))
+    return bounds
 
 
 class _Solution:
@@ -136,19 +153,11 @@ class _Solution:
         if self.landscape.grid.size < _FEWEST_TO_SKIP or self.equations.events:
             return 0.0
         terms = [each.terms for each in self.equations.states.values()]
-        empty = dict.fromkeys(self.states, ZERO)
-        sources = [each.reaction for each in terms] + [each.sink.intake for each in self.catches]
-        if any(substitute(node, empty) is not ZERO for node in sources):
-            return 0.0
+        intakes = tuple(each.sink.intake for each in self.catches)
+        bounds = _growth_bounds(self.states, tuple(each.reaction for each in terms), intakes)
         starts = self._on_map([each.initial for each in terms], self.start)
-        if any(np.mean(cells != 0) > 0.5 for cells in starts):
+        if not bounds or any(np.mean(cells != 0) > 0.5 for cells in starts):
             return 0.0
-        # Gershgorin's bound, for each state, on the growth of a few individuals.
-        bounds = []
-        for state, own in zip(self.states, terms, strict=True):
-            slopes = {k: substitute(derivative(own.reaction, k), empty) for k in self.states}
-            others = (maximum(slope, -slope) for k, slope in slopes.items() if k != state)
-            bounds.append(sum(others, slopes[state]))
         count = _LEAST_SEASONAL_STEPS if any("t" in node.names for node in bounds) else 1
         times = [*np.linspace(self.start, self.end, count + 1), *self.landscape.changes]
         for node in bounds:

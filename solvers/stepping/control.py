@@ -6,10 +6,8 @@ steps where even the longest of those is held back by stability.
 
 import math
 
-from ..runtime.compilation import compiled
 from .kernel import MEASURES
-from .memory import LANES, LINE, call, floats_at, integers_at, prefetch, run_at
-from .reach import inner, widen
+from .memory import LANES, LINE, call, entry, floats_at, inner, integers_at, prefetch, run_at
 from .schemes import (
     BASE,
     CAUTION,
@@ -25,7 +23,7 @@ from .schemes import (
 from .sweep import WEIGHTS, fill_tables, sweep
 
 # Why `advance` has returned.
-ARRIVED, PAUSED, NEEDS_SCHEME, NOT_FINITE, BLOWN_UP, TOO_STIFF = range(6)
+ARRIVED, PAUSED, NEEDS_SCHEME, NEEDS_CELLS, NOT_FINITE, BLOWN_UP, TOO_STIFF = range(7)
 # Schemes are numbered by their stages: RK4 is 4, the stabilised ones follow, and a Chebyshev
 # scheme's number is this many more than its stages.
 CHEBYSHEV = 64
@@ -49,8 +47,6 @@ _MOST_STIFFNESS = 1e11
 _TRIAL_STEPS = 500  # a fast start may calm down within these
 _SHORTEST_STEP = 1e-13  # as a share of the stretch so far: time itself has few digits more
 _AHEAD = 4  # the readings that are taken while memory answers one request
-
-entry = compiled(no_cfunc_wrapper=True, _nrt=False, error_model="numpy")
 
 
 @inner
@@ -179,12 +175,14 @@ def advance(at: int, stop: float, pause: int) -> int:
         scheme = floats_at(address)
         if not address or scheme[COUNT] > run.room:
             return NEEDS_SCHEME
+        if run.faint and run.leeway <= scheme[COUNT]:
+            run.leeway = int(scheme[COUNT]) + 1
+            return NEEDS_CELLS
+        run.leeway = 0
         fill_tables(at, address, step)
         if starting:
             scalars = run.tables + 8 * (2 * WEIGHTS + run.scalar_count)
             call(run.maps, (run.rows * run.blocks, scalars, run.inputs, run.map_values))
-        if run.faint:
-            widen(at, int(scheme[COUNT]) + 1)
         sweep(at, int(scheme[COUNT]), int(scheme[BASE]))
         finite = _fold_measures(at)
         if starting:

@@ -25,6 +25,7 @@ from numba.extending import intrinsic
 from numpy.typing import ArrayLike
 
 from ..grid import Floats, Indices
+from ..runtime.compilation import compiled
 
 LANES = 8
 LINE = 8 * LANES  # the bytes of one field in one block
@@ -86,6 +87,7 @@ RUN = np.dtype(
         # The share of a field's largest value that counts as none, and each field's such value.
         ("faint", np.float64),
         ("limits", np.int64),
+        ("leeway", np.int64),  # the cells by which the spans are ahead of all that is not faint
         ("whole_rows", np.int64),  # whether to do without strips
         # The present stretch: its start, and the times between which formulas are evaluated.
         *((name, np.float64) for name in ("began", "earliest", "latest", "first_step")),
@@ -131,6 +133,9 @@ def _prefetch(_context: object, _address: object) -> tuple[object, Callable[...,
     return types.void(types.int64), build
 
 
+# Without wrappers or reference counts, functions compile quickly. Python can call only an entry.
+inner = compiled(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, error_model="numpy")
+entry = compiled(no_cfunc_wrapper=True, _nrt=False, error_model="numpy")
 floats_at = _cast_to(types.CPointer(types.float64))
 integers_at = _cast_to(types.CPointer(types.int64))
 run_at = _cast_to(from_dtype(RUN))

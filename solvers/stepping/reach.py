@@ -8,15 +8,11 @@ They never narrow. A row's halo is the blocks that it or its neighbours read.
 import numpy as np
 
 from ..grid import Flags, Indices
-from ..runtime.compilation import compiled
-from .memory import LANES, LINE, floats_at, integers_at, run_at
+from .memory import LANES, LINE, entry, floats_at, inner, integers_at, run_at
 
 # The columns of `spans`, in pairs of a first block and the block after the last.
 STEPPED, HALO, INSIDE = 0, 2, 4
 COLUMNS = 6
-
-# Only compiled code calls these, and without wrappers or reference counts they compile quickly.
-inner = compiled(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, error_model="numpy")
 
 
 def spans_of(inside: Flags, confined: bool) -> Indices:
@@ -62,7 +58,7 @@ def _spread(at: int, row: int, rows: int, column: int, first: int, last: int) ->
             span[column + 1] = max(span[column + 1], end)
 
 
-@inner
+@entry
 def widen(at: int, cells: int) -> None:
     """Make room for all that is not faint to move by so many `cells`."""
     run = run_at(at)

@@ -22,7 +22,7 @@ from .memory import (
     places_of,
     put_field,
 )
-from .reach import include, spans_of
+from .reach import include, spans_of, widen
 from .schemes import MOST_STAGES, RK4, Scheme, chebyshev, stabilised
 from .sweep import RING_ROWS, WEIGHTS
 
@@ -231,6 +231,9 @@ class Stepper:
             done = int(run["evaluations"])
             outcome = control.advance(self.address, float(stop), done + self._pause)
             spend(int(run["evaluations"]) - done)
+            if outcome == control.NEEDS_CELLS:
+                widen(self.address, int(run["leeway"]))
+                continue
             if outcome != control.NEEDS_SCHEME:
                 return outcome
             number = int(run["wanted_scheme"])

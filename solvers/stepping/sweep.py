@@ -7,8 +7,8 @@ one more column at a strip's sides, so the strips overlap by as many columns as 
 """
 
 from .kernel import MEASURES
-from .memory import LANES, LINE, call, floats_at, integers_at, run_at
-from .reach import COLUMNS, HALO, STEPPED, inner
+from .memory import LANES, LINE, call, floats_at, inner, integers_at, run_at
+from .reach import COLUMNS, HALO, STEPPED
 from .schemes import BASE, COUNT, ERROR, STAGES
 
 # A stage's rows in the ring. Most need four; a scheme's base is read until its last stage.

@@ -22,6 +22,7 @@ from ....models.parameters import Parameter
 from ....solvers.grid import Floats, Indices
 from ....solvers.rank import Spectrum
 from ....solvers.runtime.errors import Cause, InfeasibleError, InputError, listed, warn
+from ....solvers.runtime.parallel import run_each
 from ....solvers.runtime.storage import Arrays, cached
 from ....solvers.runtime.work import limited_work
 from ...criteria.criterion import Criterion
@@ -93,7 +94,7 @@ class SmallSurvey:
         key = cache_key(("small survey", *asked), self.visits)
 
         def measure() -> Arrays:
-            return {"corrections": self._corrections(inference)}
+            return {"corrections": self._corrections(replace(inference, workers=run.workers))}
 
         return (cached(key, measure, refresh=not run.cache) if key else measure())["corrections"]
 
@@ -112,7 +113,7 @@ class SmallSurvey:
         if not usable.any():
             return corrections
         typical = int(np.argsort(np.log(each[:, usable]).sum(axis=1))[len(each) // 2])
-        held = self._held(typical, solved[typical])[usable]
+        held = self._held(typical, solved[typical], inference.workers)[usable]
         if not is_cheap:
             corrections[usable] = np.where(held < _LEAST_HELD, np.inf, 0)
             return corrections
@@ -146,7 +147,7 @@ class SmallSurvey:
         noise = leverages @ (variances / room**2)
         return float(leverages.sum() / noise) if noise > 0 else np.inf
 
-    def _held(self, draw: int, at: Evaluation) -> Floats:
+    def _held(self, draw: int, at: Evaluation, workers: int | None) -> Floats:
         """The share of surveys in which each margin seems to hold, under one `draw`.
 
         An estimate is nearly normal on the scale that makes its standard error constant. The
@@ -157,19 +158,22 @@ class SmallSurvey:
         centre = np.array([values[name] for name in names])
         root = Spectrum.of(at.information).root
         gradients = self.gradients[draw]
+        variances = _variances(at, gradients)
+        is_wide = ((_SMALL_ERROR * gradients @ centre) ** 2 < variances) & (variances < np.inf)
+
+        def beyond(end: tuple[int, int]) -> float:
+            k, side = end
+            step = side * _Z95 * root @ (root.T @ gradients[k]) / np.sqrt(variances[k])
+            moved = dict(zip(names, (centre + step).tolist(), strict=True))
+            try:
+                there = _variances(self._at({**values, **moved}), gradients[k, None])[0]
+            except InputError:
+                return 0.0  # no estimate lies where the model is not defined
+            return float(special.ndtr(-_Z95 * (1 + np.sqrt(variances[k] / there)) / 2))
+
+        ends = [(k, side) for k in np.flatnonzero(is_wide).tolist() for side in (-1, 1)]
         held = np.full(len(gradients), 0.95)
-        for k, variance in enumerate(_variances(at, gradients)):
-            gradient = gradients[k]
-            if not (_SMALL_ERROR * gradient @ centre) ** 2 < variance < np.inf:
-                continue
-            step = _Z95 * root @ (root.T @ gradient) / np.sqrt(variance)
-            for end in centre - step, centre + step:
-                try:
-                    there = self._at({**values, **dict(zip(names, end.tolist(), strict=True))})
-                    ratio = np.sqrt(variance / _variances(there, gradient[None])[0])
-                except InputError:
-                    ratio = np.inf  # no estimate lies where the model is not defined
-                held[k] += 0.025 - special.ndtr(-_Z95 * (1 + ratio) / 2)
+        held[is_wide] = 1 - np.reshape([*run_each(beyond, ends, workers=workers)], (-1, 2)).sum(1)
         return held
 
     def _simulated_errors(self, inference: Independent) -> Floats:
