@@ -257,6 +257,11 @@ def with_tolerance(model: Any, tolerance: float) -> Model:
     return replace(model, tolerance=tolerance)
 
 
+def roughened(model: Model) -> Model:
+    """The model solved to about three digits, which is enough to compare two designs."""
+    return with_tolerance(model, max(tolerance_of(model), 1e-3))
+
+
 def signal_to_noise(model: Model, visits: Visits, means: Floats, values: Values) -> float:
     """How many standard errors a relative change of 1 in all the `means` would amount to."""
     total = 0.0

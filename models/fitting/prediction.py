@@ -392,8 +392,8 @@ def _detected(
 class Expected:
     """The `mean` of each of some visits given a fit's data, and its `slopes` by the estimates.
 
-    `variances` are those that the effects leave, were the estimates exact. `gains` is the change in
-    each mean for a unit of its effects.
+    `variances` are those that the effects leave, were the estimates exact. `gains` is the sd of
+    each mean for a unit sd of its effects.
     """
 
     mean: Floats
@@ -432,6 +432,8 @@ def expected_of(fit: Fit, visits: Visits, families: Families, prediction: Predic
     by_variance = np.divide(bend, 2 * spread, out=np.zeros(len(mean)), where=spread > 1e-8)
     of_centre, of_variance = np.split(slopes, 2)
     slopes = gains[:, None] * of_centre + by_variance[:, None] * of_variance
+    # The slope alone would leave out the long upper tail of a mean whose effects are little known.
+    gains *= np.sqrt(special.exprel(law.on_log_scale * fit.effects.borne_out * law.variance))
     return Expected(mean, slopes, (square - mean**2).clip(0), gains, kriging)
 
 

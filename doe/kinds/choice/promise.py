@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from ....models.fitting.likelihood import Evaluation, Likelihood, evaluation
+from ....models.fitting.likelihood import Evaluation, Likelihood, evaluation, roughened
+from ....models.fitting.refinement import doubled, gridded_population, on_landscape
 from ....models.fitting.result import DATE, OBSERVATION, SITE, VISIT
 from ....models.fitting.search import Search, guide_at
 from ....models.fitting.simulation import Independent
@@ -63,6 +64,10 @@ _NEAR_SUMMIT = 5e-4
 # The most work of one solve, in cells times fields times evaluations of the rates, for the fits of
 # so many surveys to take under a minute. It is counted so that every machine decides alike.
 _MOST_WORK = 3e6
+# A solve of more work takes over a tenth of a second. Larger cells then stand in for its own, while
+# they change no variance by more than this share.
+_LONG_WORK = 1e8
+_ALIKE = 0.25
 # A margin that is this many times theory's comes from fits that ran away, and promises nothing.
 _RUNAWAY = 10
 
@@ -99,11 +104,8 @@ class SmallSurvey:
         return (cached(key, measure, refresh=not run.cache) if key else measure())["corrections"]
 
     def _corrections(self, inference: Independent) -> Floats:
-        model = self.study.model
-        with limited_work() as work:
-            first = self._at(self.draws[0])
-        cells = model.population.landscape.grid.size if isinstance(model, SurveyModel) else 1
-        is_cheap = work.done * cells * (1 + len(self.study.estimate)) <= _MOST_WORK
+        first, work = self._with_work(self.draws[0])
+        is_cheap = work <= _MOST_WORK
         # A dear model is tried under one draw alone.
         solved = [first, *(map(self._at, self.draws[1:]) if is_cheap else ())]
         each = np.array([_variances(at, g) for at, g in zip(solved, self.gradients, strict=False)])
@@ -113,7 +115,8 @@ class SmallSurvey:
         if not usable.any():
             return corrections
         typical = int(np.argsort(np.log(each[:, usable]).sum(axis=1))[len(each) // 2])
-        held = self._held(typical, solved[typical], inference.workers)[usable]
+        survey, centre = (self, solved[typical]) if is_cheap else self._roughly(first, work)
+        held = survey._held(typical, centre, inference.workers)[usable]
         if not is_cheap:
             corrections[usable] = np.where(held < _LEAST_HELD, np.inf, 0)
             return corrections
@@ -134,6 +137,30 @@ class SmallSurvey:
 
     def _at(self, values: Values) -> Evaluation:
         return evaluation(self.study.model, self.study.parameters, self.visits, values)
+
+    def _with_work(self, values: Values) -> tuple[Evaluation, int]:
+        model = self.study.model
+        with limited_work() as work:
+            at = self._at(values)
+        cells = model.population.landscape.grid.size if isinstance(model, SurveyModel) else 1
+        return at, work.done * cells * (1 + len(self.study.estimate))
+
+    def _roughly(self, at: Evaluation, work: int) -> tuple["SmallSurvey", Evaluation]:
+        """The survey by a cheaper model that promises much the same, and `at` by that model."""
+        values, gradients = self.draws[0], self.gradients[0]
+        promised = _variances(at, gradients)
+        survey = replace(self, study=replace(self.study, model=roughened(self.study.model)))
+        while work > _LONG_WORK and (population := gridded_population(survey.study.model, values)):
+            model = on_landscape(survey.study.model, doubled(population.landscape))
+            coarser = replace(self, study=replace(self.study, model=model))
+            try:
+                there, less = coarser._with_work(values)
+            except InputError:
+                break
+            if less >= work or not np.allclose(_variances(there, gradients), promised, _ALIKE, 0):
+                break
+            survey, at, work = coarser, there, less
+        return survey, at
 
     def _counted(self, at: Evaluation) -> float:
         """How many individuals, or failures, each direction rests on: a harmonic mean."""

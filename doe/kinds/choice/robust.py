@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ....models.fitting.likelihood import roughened
 from ....models.limits import require_count, require_memory
 from ....models.parameters import latin_hypercube
 from ....solvers.grid import Floats, Indices
@@ -384,7 +385,7 @@ def fresh_score(choice: Choice, design: Indices) -> FreshDraws | None:
     if not draws:
         return None
     plain = choice.plain if isinstance(choice, RobustChoice) else choice
-    other = replace(study, draws=draws)
+    other = replace(study, draws=draws, model=roughened(study.model))
     try:
         information = information_of(other, choice.run).draws
         criterion = criterion_of(other, choice.run)
