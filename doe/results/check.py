@@ -91,8 +91,16 @@ class CheckResult(Result):
         KeyError
             If no rival has that name.
         """
-        gap = self.design.log_generalised_variance - self.rivals[rival].log_generalised_variance
+        own, other = (
+            fits.log_generalised_variance - fits.log_generalised_variance_error[0]
+            for fits in (self.design, self.rivals[rival])
+        )
+        gap = own - other
         return math.inf if gap > LARGEST_EXPONENT else math.exp(gap)
+
+    def _log_ratio_error(self, rival: str) -> float:
+        both = self.design, self.rivals[rival]
+        return math.hypot(*(fits.log_generalised_variance_error[1] for fits in both))
 
     def verdict(self) -> Verdict:
         """Whether the design's intervals hold, and its errors are as promised."""
@@ -115,12 +123,12 @@ class CheckResult(Result):
     def sentences(self) -> list[str]:
         """Whether the promise was kept, and how the rivals did."""
         summary = [" ".join(_findings(self.design))]
-        ratios = {name: self.generalised_variance_ratio(name) for name in self.rivals}
-        sizes = [
-            f"{number(ratio ** (-0.5 / len(self.rivals[name].promise.estimates)))} ({name})"
-            for name, ratio in ratios.items()
-            if ratio > 0
-        ]
+        power = 0.5 / len(self.design.promise.estimates)
+        sizes = []
+        for name in self.rivals:
+            if (ratio := self.generalised_variance_ratio(name)) > 0:
+                margin = 2 * ratio**-power * power * self._log_ratio_error(name)
+                sizes.append(f"{number(ratio**-power)} ±{number(margin, 1)} ({name})")
         if sizes:
             summary.append(
                 f"Rivals' errors, all parameters together, are {joined(sizes)} times as large."
@@ -139,7 +147,9 @@ class CheckResult(Result):
             "truth": self.design.promise.values,
             **_fields(self.design),
             "rivals": {
-                name: _fields(fits) | {"generalised_variance_ratio": ratio(name)}
+                name: _fields(fits)
+                | {"generalised_variance_ratio": ratio(name)}
+                | {"log_ratio_error": self._log_ratio_error(name)}
                 for name, fits in self.rivals.items()
             },
         }
@@ -153,7 +163,9 @@ class CheckResult(Result):
         report.heading("Promise and outcome").figure(self.plot(), caption)
         for name, fits in self._designs.items():
             ends = f"{fits.failed} failed, {fits.on_bound} on a bound"
-            report.table(*self._table(fits), f"{name}: {counted(len(fits), 'fit')}, {ends}.")
+            points = number(100 * max(fits.coverage_error.values()), 2)
+            luck = f"A coverage has a standard error of up to {points} points."
+            report.table(*self._table(fits), f"{name}: {counted(len(fits), 'fit')}, {ends}. {luck}")
         if self.design.power:
             caption = "The chance of telling each effect from zero, at the 5\xa0% level."
             report.heading("Power").table(*self._power(), caption)
@@ -238,6 +250,7 @@ def _fields(fits: Replicates) -> dict[str, Any]:
         "spread": fits.spread,
         "bias": fits.bias,
         "coverage": fits.coverage,
+        "coverage_error": fits.coverage_error,
         "power": fits.power,
         "log_generalised_variance": fits.log_generalised_variance,
         "estimates": fits.estimates,

@@ -407,6 +407,7 @@ class CheckTable(TomlTable):
     truth: dict[str, float] = {}
     effects: dict[str, str] = {}
     rivals: list[str] | None = None
+    rival_replicates: Annotated[int, Field(ge=2), up_to(100_000)] | None = None
     bounds: Bounds | None = None
     profile: bool = False
 

@@ -113,6 +113,9 @@ def _caught(study: BaseStudy, setup: Setup, visits: Visits, count: int, seed: li
     return np.concatenate(caught)
 
 
+# A rival is only compared, so it gets one replicate for so many of the design's, or else these.
+_FOR_EACH_RIVALS = 4
+_FEWEST_OF_RIVAL = 50
 _PROFILED = "The coverage is that of profile-likelihood intervals."
 
 
@@ -133,6 +136,7 @@ def check_study(
     if study.introduction is not None:
         return check_arrivals(study, design, run, replicates, seed)
     count = table.replicates if replicates is None else replicates
+    fewer = table.rival_replicates or min(count, max(count // _FOR_EACH_RIVALS, _FEWEST_OF_RIVAL))
     bounds = table.bounds or document.table(FitTable, "fit").bounds
     with collected_warnings() as doubts:
         inference = inference_of(study, "check", bounds=bounds, profile=table.profile)
@@ -151,7 +155,9 @@ def check_study(
                     warn(f"the rival {name!r} is not simulated: it cannot estimate {lost}.")
                     continue
                 options = {"effects": trial.effects, "seed": seed, **run._asdict()}
-                outcomes[name] = replicate(inference, truth, study.estimate, each, count, **options)
+                options["may_give_up"] = bool(name) and table.rival_replicates is None
+                own = fewer if name else count
+                outcomes[name] = replicate(inference, truth, study.estimate, each, own, **options)
     result = CheckResult(
         design=outcomes.pop(""),
         rivals=outcomes,

@@ -257,9 +257,9 @@ def with_tolerance(model: Any, tolerance: float) -> Model:
     return replace(model, tolerance=tolerance)
 
 
-def roughened(model: Model) -> Model:
-    """The model solved to about three digits, which is enough to compare two designs."""
-    return with_tolerance(model, max(tolerance_of(model), 1e-3))
+def roughened(model: Model, tolerance: float = 1e-3) -> Model:
+    """The model solved no more finely than this; by default, enough to compare two designs."""
+    return with_tolerance(model, max(tolerance_of(model), tolerance))
 
 
 def signal_to_noise(model: Model, visits: Visits, means: Floats, values: Values) -> float:

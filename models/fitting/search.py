@@ -12,7 +12,7 @@ import numpy as np
 
 from ...solvers.grid import Flags, Floats
 from ...solvers.optimiser import Local, Minimum, minimise
-from ...solvers.rank import Spectrum
+from ...solvers.rank import Spectrum, covariance_from
 from ...solvers.runtime.errors import SolverError
 from ...solvers.runtime.work import limited_work
 from ..observation.repeat_visits import repeated_rows
@@ -46,6 +46,12 @@ _GOOD = 0.5
 _BLAME = 0.3
 # A point that nothing gains on for this many solves is a summit, even if the information is blind.
 _STILL_SOLVES = 3
+# An estimate is running away once its variance has grown this many times, and the likelihood gains
+# next to nothing along a slope by which the information foretells this many times as much.
+_FADED = 1e3
+_FORETOLD = 5
+# It is followed for as long as a solve takes under this many times the usual work.
+_STIFFER = 2
 
 
 class _Step(NamedTuple):
@@ -138,7 +144,7 @@ class _Climb:
         self.growth = np.full(len(lower), _GROWTH)
         self.work = self.surface.usual_work
         self.solves = 0
-        self.blind_at_start = _blind_directions(guide.exact)
+        self.at_start = guide.exact
 
     def run(self) -> tuple[Minimum, Evaluation] | None:
         """The summit; None if it was not reached."""
@@ -159,9 +165,10 @@ class _Climb:
                 still = still + 1 if step.gain < CLOSE / _LAST_STEP else 0
                 if still >= _STILL_SOLVES:
                     return replace(here, converged=here.promise <= self.surface.noise), exact
-            if current is self.best and self._is_endless(step):
+            if current is self.best and self.solves > _STILL_SOLVES and step.gain < _NEAR:
                 here, exact = self.judged(current.centre, current.exact)
-                return replace(here, converged=False), exact
+                if self._is_endless(step, here):
+                    return replace(here, converged=False), exact
             if not self._take(step):
                 return None
         return None
@@ -196,11 +203,21 @@ class _Climb:
         gain = -top.local.value - current.exact.log_likelihood
         return _Step(point, gain, is_fenced, not is_fenced.any() and top.promise < CLOSE * 10)
 
-    def _is_endless(self, step: _Step) -> bool:
-        """Whether the search has run along a valley to where the data cannot tell places apart."""
-        if self.tolerance != CLOSE or not (self.solves > _STILL_SOLVES and step.gain < _NEAR):
+    def _is_endless(self, step: _Step, here: Minimum) -> bool:
+        """Whether the search has run along a valley to where the data cannot tell places apart.
+
+        Only one of many rough searches asks. Far out a model is stiff, and each solve is dear.
+        """
+        if self.tolerance < CLOSE or (self.lower == self.upper).any():
             return False
-        return _blind_directions(self.current.exact) > self.blind_at_start
+        exact = self.current.exact
+        if self.tolerance == CLOSE and _blind_directions(exact) > _blind_directions(self.at_start):
+            return True
+        now, first = (covariance_from(at.information).diagonal() for at in (exact, self.at_start))
+        is_outwards = (abs(step.point) > abs(here.point)) & ~self._on_bound(step.point)
+        is_stiffer = self.work > _STIFFER * self.surface.usual_work
+        is_flat = here.promise > _FORETOLD * step.gain
+        return is_stiffer and is_flat and bool((is_outwards & (now > _FADED * first)).any())
 
     def _on_bound(self, point: Floats) -> Flags:
         return (point <= self.lower) | (point >= self.upper)

@@ -21,10 +21,21 @@ from ..observation.sensitivities import cache_key
 from ..parameters import Parameters
 from .bounds import Bounds
 from .estimation import STARTS, maximise
-from .likelihood import Likelihood, evaluation, sharpened, signal_to_noise, values_and_rows
+from .likelihood import (
+    Likelihood,
+    evaluation,
+    roughened,
+    sharpened,
+    signal_to_noise,
+    values_and_rows,
+)
 from .result import Fit
 from .search import guide_at
 from .surface import Surface, Surrogate
+
+# A replicate is solved this finely, unless its data need more. With less, some fits that would not
+# converge pass for having done so.
+_REPLICATE_TOLERANCE = 2.5e-4
 
 
 class Inference(Protocol):
@@ -134,7 +145,8 @@ class Independent:
         if self.guided:
             # Any data will do: they set only how finely the model is solved at first.
             typical = truth.draw(np.random.default_rng(0))
-            likelihood = Likelihood(self.model, self.parameters, visits, typical)
+            model = roughened(self.model, _REPLICATE_TOLERANCE)
+            likelihood = Likelihood(model, self.parameters, visits, typical)
             surface = Surface.of(likelihood, self.bounds)
             guide = guide_at(surface, surface.guess.clip(surface.lower, surface.upper))
         return _Repeated(self, visits, truth, guide)
@@ -277,6 +289,27 @@ class Replicates:
             return np.nan
         return float(np.linalg.slogdet(np.atleast_2d(np.cov(errors.T)))[1])
 
+    @property
+    def log_generalised_variance_error(self) -> tuple[float, float]:
+        """The bias that so few fits give that, and its standard error, by Wishart's law."""
+        count, size = self._errors.shape
+        if count <= size:
+            return np.nan, np.nan
+        halves = (count - 1 - np.arange(size)) / 2
+        bias = (special.digamma(halves) - np.log(halves[0])).sum()
+        return float(bias), float(np.sqrt(special.polygamma(1, halves).sum()))
+
+    @property
+    def coverage_error(self) -> dict[str, float]:
+        """The standard error of each `coverage`, which is not zero even if no interval missed."""
+        share = (self.covered.sum(axis=0) + 2) / (len(self) + 4)
+        return self._named(np.sqrt(share * (1 - share) / (len(self) + 4)))
+
+
+# If so many of so many first fits fail, it is all but sure that over a fifth of all would.
+_PLAINLY_FAILING = 8
+_FIRST_FITS = 20
+
 
 def replicate(
     inference: Inference,
@@ -290,12 +323,14 @@ def replicate(
     cache: bool = True,
     workers: int | None = None,
     scheduler: str | None = None,
+    may_give_up: bool = False,
 ) -> Replicates:
     """Simulate the `visits` `count` times at the `truth`, and fit the parameters in `estimate`.
 
     `effects` are named formulas of the parameters, each to be told from zero. Every replicate has
     its own stream of random numbers and is cached by itself, so the result is the same on any
-    `workers` or Dask `scheduler`, and an interrupted run resumes.
+    `workers` or Dask `scheduler`, and an interrupted run resumes. If it `may_give_up`, a survey
+    whose first fits plainly fail gets no more.
     """
     if count < 2:
         raise InputError(f"expected 2 or more replicates; found {count}")
@@ -317,18 +352,24 @@ def replicate(
     # A subclass may simulate or fit in a way of its own, which its parent's repetition would skip.
     if isinstance(inference, Repeatable) and "repetition" in vars(type(inference)):
         repetition = inference.repetition(promise.values, visits)
-    trials = list(
-        run_resumable(
-            partial(_trial, repetition, promise, formulas, seed),
-            range(count),
-            [fingerprint(key, number) for number in range(count)] if key else None,
-            refresh=not cache,
-            workers=workers,
-            scheduler=scheduler,
-            processes=count > 20,
-            label="replicates",
+
+    def trials_of(numbers: range) -> list[Arrays]:
+        return list(
+            run_resumable(
+                partial(_trial, repetition, promise, formulas, seed),
+                numbers,
+                [fingerprint(key, number) for number in numbers] if key else None,
+                refresh=not cache,
+                workers=workers,
+                scheduler=scheduler,
+                processes=count > 20,
+                label="replicates",
+            )
         )
-    )
+
+    trials = trials_of(range(min(count, _FIRST_FITS) if may_give_up else count))
+    if sum(bool(trial["failure"]) for trial in trials) < _PLAINLY_FAILING:
+        trials += trials_of(range(len(trials), count))
     found = {name: np.array([trial[name] for trial in trials]) for name in trials[0]}
     power = {}
     for (name, (size, error)), detected in zip(sizes.items(), found["detected"].T, strict=True):

@@ -82,6 +82,7 @@ PROBES = {
     ("check", CheckTable): {
         **{"replicates": 3, "seed": 5, "truth": {"r": 0.6}, "effects": {"growth": "r"}},
         **{"rivals": ["random"], "bounds": {"r": [0.7, 0.8]}, "profile": True},
+        "rival_replicates": 3,
     },
     ("validate", ValidateTable): {"split": 1, "blocks": 3, "regression": ["x * y"]},
     ("backtest", BacktestTable): {"sites": 3, "split": 1, "random": 6},
