@@ -25,7 +25,8 @@ from .surface import LARGEST_SIZE
 # Nodes for a mean; they are exact to six digits up to an sd of 3.
 _NODES = 31
 # A distribution function can rise in a step between two nodes, so its nodes are close and even.
-_EVEN = np.linspace(-5, 5, 81)
+# They come in multiples of the first number, up to the second for counts and the third for amounts.
+_EVEN_NODES = (8, 80, 400)
 # Rows are taken so many at a time, to keep the copies for the nodes small.
 _BLOCK = 20_000
 # Errors of prediction from the other rows partly cancel, so their sum has this share of its spread.
@@ -127,22 +128,34 @@ class Predictive:
         return integral_of(linked, observed, self.centre, summit).logs
 
     @property
-    def _nodes(self) -> Floats:
-        """Even steps of η, in its standard deviations, that resolve the distribution function."""
+    def _node_counts(self) -> Indices:
+        """How many even steps of η resolve each row's distribution function.
+
+        That rises over about the error of one observation, or over a unit of the link.
+        """
         if not self.variance.any():
-            return np.zeros(1)
-        if any(family.is_count for family, _ in self.linked.families):
-            return _EVEN
-        # An amount's is dear and smooth: it rises over about the error of one observation.
-        ratio = np.nanmax(self.variance * self.linked.weights(self.centre + np.sqrt(self.variance)))
-        return np.linspace(-5, 5, 1 + int(min(10 * np.sqrt(1 + 2 * ratio), 400)))
+            return np.zeros(len(self.centre), np.intp)
+        unit, of_counts, of_amounts = _EVEN_NODES
+        most = of_counts if any(f.is_count for f, _ in self.linked.families) else of_amounts
+        weights = self.linked.weights(self.centre + 2 * np.sqrt(self.variance))
+        wanted = np.fmin(10 * np.sqrt(1 + 2 * self.variance * weights.clip(1)), most)
+        return unit * np.ceil(wanted / unit).astype(np.intp)
 
     def at_most(self, values: Floats) -> Floats:
         """The chance that each observation is no greater than its entry of `values`."""
         linked = self.linked
         if linked.is_linear:
             return special.ndtr((values - self.centre) / self._whole_spread)
-        nodes = self._nodes
+        counts = self._node_counts
+        chances = np.zeros(len(values))
+        for count in np.unique(counts).tolist():
+            rows = np.flatnonzero(counts == count)
+            nodes = np.linspace(-5, 5, count + 1) if count else np.zeros(1)
+            chances[rows] = self.take(rows)._summed(values[rows], nodes)
+        return chances
+
+    def _summed(self, values: Floats, nodes: Floats) -> Floats:
+        linked = self.linked
         shares = special.softmax(-(nodes**2) / 2)
         chances = np.zeros(len(values))
         for part in np.array_split(np.arange(len(nodes)), min(len(nodes), 1 + len(values) // 2000)):
@@ -193,15 +206,26 @@ class Predictive:
         return found
 
     def _count_at(self, share: float) -> Floats:
-        low = np.full(len(self.centre), -1.0)
-        high = np.full(len(low), np.inf)
-        typical = self.linked.means(self.centre + special.ndtri(share) * np.sqrt(self.variance))
-        trial = np.floor(typical.clip(0, _LARGEST / 2))
+        """Steps that double, from where the effects and the noise are likeliest to put it."""
+        linked, reach = self.linked, special.ndtri(share)
+        latent = self.centre
+        for _ in range(2):
+            own = 1 / (1 + self.variance * linked.weights(latent))
+            latent = self.centre + reach * np.sqrt(self.variance * (1 - own))
+        with np.errstate(all="ignore"):
+            noise = linked.gains(latent) * np.sqrt(own / linked.weights(latent))
+        near = linked.means(latent) + reach * np.nan_to_num(noise, posinf=0)
+        trial = np.round(np.nan_to_num(near).clip(0, _LARGEST / 8))
+        low = np.full(len(trial), -1.0)
+        high = np.full(len(trial), np.inf)
+        step = 1 + np.floor(trial / 64)
         while len(rows := np.flatnonzero((high - low > 1) & (low < _LARGEST / 4))):
             enough = self.take(rows).at_most(trial[rows]) >= share
             high[rows[enough]] = trial[rows[enough]]
             low[rows[~enough]] = trial[rows[~enough]]
-            trial = np.where(np.isinf(high), 2 * low + 1, np.floor((low + high) / 2))
+            middle = np.floor((low + high) / 2)
+            trial = np.where(np.isinf(high), low + step, np.maximum(middle, high - step))
+            step *= 2
         return high
 
     def residuals(self, observed: Floats, generator: np.random.Generator) -> Floats:
