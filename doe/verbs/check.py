@@ -1,6 +1,5 @@
 """`check` for a study with an introduction: simulate arrivals, and count those that are caught."""
 
-import time
 from collections.abc import Mapping
 from dataclasses import replace
 
@@ -29,7 +28,7 @@ from ..report.survey import Survey
 from ..results.arrival_check import ArrivalCheck, Trapping
 from ..results.check import CheckResult
 from ..studyfile.schema import CheckTable, FitTable
-from .running import labelled, opened
+from .running import Stopwatch, opened, recorded
 from .species import by_species
 
 # A share is then known to within about 0.03.
@@ -44,7 +43,7 @@ def check_arrivals(
     study: BaseStudy, design: PathLike | Survey, run: Run, count: int | None, seed: int
 ) -> ArrivalCheck:
     """Simulate `count` arrivals with the catches of a `design` and of its rivals."""
-    began = time.perf_counter()
+    clock = Stopwatch()
     table = settings_of(study, CheckTable, "check")
     count = count or (table.replicates if "replicates" in table.model_fields_set else _ARRIVALS)
     with collected_warnings() as doubts:
@@ -69,15 +68,12 @@ def check_arrivals(
         }
         if abs(trappings["this design"].surprise) > _SURPRISING:
             warn("the simulated arrivals were not caught as often as the design promises")
-    return ArrivalCheck(
+    result = ArrivalCheck(
         design=trappings.pop("this design"),
         rivals=trappings,
-        title=study.document.label("title"),
-        warnings=[*study.warnings, *doubts],
-        seconds={"total": time.perf_counter() - began},
         seed=seed,
-        inputs=study.document.inputs,
     )
+    return recorded(result, study, doubts, clock)
 
 
 def _together(designs: list[Visits]) -> tuple[Visits, Indices]:
@@ -128,7 +124,7 @@ def check_study(
     seed: int | None = None,
 ) -> CheckResult | ArrivalCheck:
     """Simulate and refit a design and its rivals. `run` says where, and whether from the cache."""
-    began = time.perf_counter()
+    clock = Stopwatch()
     study = opened(study, "check")
     document = study.document
     table = settings_of(study, CheckTable, "check")
@@ -162,13 +158,9 @@ def check_study(
         design=outcomes.pop(""),
         rivals=outcomes,
         statements=[*trial.statements, *[_PROFILED] * getattr(inference, "profile", False)],
-        title=document.label("title"),
-        warnings=[*study.warnings, *doubts],
-        seconds={"total": time.perf_counter() - began},
         seed=seed,
-        inputs=document.inputs,
     )
-    return labelled(result, study)
+    return recorded(result, study, doubts, clock)
 
 
 def _truth(

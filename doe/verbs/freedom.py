@@ -1,6 +1,5 @@
 """The verb `freedom`."""
 
-import time
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,12 +12,12 @@ from ..kinds.introduction.invasion import seasons_of, setup_of, with_ranges_draw
 from ..kinds.study import BaseStudy, Run, settings_of
 from ..results.freedom import FreedomResult
 from ..studyfile.schema import FreedomTable
-from .running import opened
+from .running import Stopwatch, opened, recorded
 
 
 def freedom_of_study(study: BaseStudy, sheets: Sequence[Data], run: Run) -> FreedomResult:
     """The chance that the pest is absent, after these `sheets` of empty traps."""
-    began = time.perf_counter()
+    clock = Stopwatch()
     study = opened(study, "freedom")
     document = study.document
     table = settings_of(study, FreedomTable, "freedom")
@@ -32,7 +31,7 @@ def freedom_of_study(study: BaseStudy, sheets: Sequence[Data], run: Run) -> Free
             chain = freedom_after(misses, table.present, table.new_arrival)
         if len(seasons) > 1 and "new_arrival" not in table.model_fields_set:
             warn("no pest is taken to arrive between the seasons; set `new_arrival` in [freedom]")
-    return FreedomResult(
+    result = FreedomResult(
         sensitivity=chain.sensitivity,
         before=chain.before,
         after=chain.after,
@@ -42,11 +41,8 @@ def freedom_of_study(study: BaseStudy, sheets: Sequence[Data], run: Run) -> Free
         amount=invasion.introduction.founders(study.values),
         sampled=sum(each.sampled for each in misses[0].draws),
         statements=study.statements,
-        title=document.label("title"),
-        warnings=[*study.warnings, *doubts],
-        seconds={"total": time.perf_counter() - began},
-        inputs=document.inputs,
     )
+    return recorded(result, study, doubts, clock)
 
 
 def _empty_sheets(study: BaseStudy, sheets: Sequence[Data]) -> list[Observations]:

@@ -1,6 +1,5 @@
 """The verb `identify`."""
 
-import time
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -44,7 +43,7 @@ from ..kinds.study import BaseStudy, settings_of
 from ..report.maps import FittedMap
 from ..results.identification import IdentifyResult, result_of
 from ..studyfile.schema import ForecastTable, IdentifyTable, model_time
-from .running import labelled, opened
+from .running import Stopwatch, opened, recorded
 
 _METHODS = {
     "none": "least squares of a POD-Galerkin model on kriged maps,",
@@ -57,7 +56,7 @@ _POOR_FIT = 50
 
 def identify_study(study: BaseStudy, observations: Data) -> IdentifyResult:
     """The study's rates of movement and growth, from these surveys of the whole region."""
-    began = time.perf_counter()
+    clock = Stopwatch()
     study = opened(study, "identify")
     document = study.document
     table = settings_of(study, IdentifyTable, "identify")
@@ -125,11 +124,8 @@ def identify_study(study: BaseStudy, observations: Data) -> IdentifyResult:
         maps = _forecasts(outcome, fit, future, table)
         result = result_of(outcome, surveys, fit, scores, maps, rule, polish)
     return replace(
-        labelled(result, study),
+        recorded(result, study, doubts, clock),
         observations=seen,
-        title=document.label("title"),
-        warnings=[*study.warnings, *doubts],
-        seconds={"total": time.perf_counter() - began},
         seed=study.settings.seed,
         inputs={name: digest for name, digest in document.inputs.items() if name not in hashes},
         data=hashes,

@@ -1,7 +1,6 @@
 """The verb `predict`."""
 
 import os
-import time
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import cast
@@ -29,7 +28,7 @@ from ..results.fit_file import read_fit
 from ..results.prediction import PredictResult
 from ..results.simulation import Simulation
 from ..studyfile.document import file_hashes
-from .running import opened
+from .running import Stopwatch, opened, recorded
 
 # What each doubt about a fit means for its predictions.
 _INHERITED = {
@@ -54,7 +53,7 @@ def predict_study(
     study: BaseStudy, fit: PathLike | Fit | FitResult, where: "Data | Visits | Sites | None" = None
 ) -> PredictResult:
     """What a `fit` of the study predicts `where` asked; by default at every planned visit."""
-    began = time.perf_counter()
+    clock = Stopwatch()
     study = opened(study, "predict")
     require_predictions(study, "predict")
     with collected_warnings() as doubts:
@@ -74,17 +73,14 @@ def predict_study(
     statements = [f"They allow for {shared}, as far as the data tell them."] if shared else []
     if competes(study):
         statements.append(_ALL_SET)
-    return PredictResult(
+    result = PredictResult(
         visits=visits,
         outlook=outlook,
         observed=observed,
         calendar=study.calendar,
         statements=statements,
-        title=study.document.label("title"),
-        warnings=[*study.warnings, *doubts],
-        inputs=study.document.inputs,
-        seconds={"total": time.perf_counter() - began},
     )
+    return recorded(result, study, doubts, clock)
 
 
 def _visits_of(

@@ -1,6 +1,5 @@
 """The verb `preview`."""
 
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -19,7 +18,7 @@ from ..kinds.introduction.invasion import with_likeliest_arrival
 from ..kinds.study import BaseStudy
 from ..report.maps import FittedMap
 from ..results.preview import PreviewResult
-from .running import labelled, opened
+from .running import Stopwatch, opened, recorded
 from .species import by_species
 
 _MAPS = 4  # for each state
@@ -35,7 +34,7 @@ _ALL_SET = (
 @by_species
 def preview_study(study: BaseStudy) -> PreviewResult:
     """What was read and what the model does, as far as each can be worked out."""
-    began = time.perf_counter()
+    clock = Stopwatch()
     study = opened(study, "preview")
     parts: dict[str, Any] = {}
     statements = []
@@ -63,14 +62,10 @@ def preview_study(study: BaseStudy) -> PreviewResult:
         visits=study.visits,
         length_unit=document.label("landscape.unit"),
         parameters={name: study.values[name] for name in study.estimate},
-        title=document.label("title"),
         statements=statements,
-        warnings=[*study.warnings, *doubts],
-        inputs=document.inputs,
-        seconds={"total": time.perf_counter() - began},
         **parts,
     )
-    return labelled(result, study)
+    return recorded(result, study, doubts, clock)
 
 
 @contextmanager

@@ -1,6 +1,5 @@
 """Which observations to hold out: the later times, or each block of the map in turn."""
 
-import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -28,7 +27,7 @@ from ..kinds.study import BaseStudy, require_predictions, settings_of
 from ..results.validation import MODEL, Skill, ValidationResult
 from ..studyfile.schema import FitTable, ValidateTable, model_time
 from .past_survey import careful_fit, rows_of
-from .running import opened
+from .running import Stopwatch, opened, recorded
 from .species import fitted_by_species
 
 # By default this share of the times is held out, if the sites were visited often enough.
@@ -91,7 +90,7 @@ def validate_study(
     study: BaseStudy, observations: Data, changes: Mapping[str, object], workers: int | None = None
 ) -> ValidationResult:
     """Fit a part of the observations and score the rest. `changes` replace `[validate]`'s folds."""
-    began = time.perf_counter()
+    clock = Stopwatch()
     study = opened(study, "validate")
     document = study.document
     require_predictions(study, "validate")
@@ -127,19 +126,16 @@ def validate_study(
         family.limits == Binomial.limits for family, _ in families
     )
     skill = partial(Skill.of, seen=held_out.values, site=site_numbers(held_out.visits))
-    return ValidationResult(
+    result = ValidationResult(
         scores={k: skill(v, forecasts[MODEL], is_binary=is_binary) for k, v in forecasts.items()},
         held_out=held_out,
         forecasts={name: each.mean for name, each in forecasts.items()},
         method=parts.method,
         fits=fits,
         terms=list(terms),
-        title=document.label("title"),
-        warnings=[*study.warnings, *doubts],
         seed=study.settings.seed,
-        inputs={**document.inputs, **hashes},
-        seconds={"total": time.perf_counter() - began},
     )
+    return replace(recorded(result, study, doubts, clock), inputs={**document.inputs, **hashes})
 
 
 def _fit_without(

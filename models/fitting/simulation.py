@@ -35,7 +35,7 @@ from .surface import Surface, Surrogate
 
 # A replicate is solved this finely, unless its data need more. With less, some fits that would not
 # converge pass for having done so.
-_REPLICATE_TOLERANCE = 2.5e-4
+REPLICATE_TOLERANCE = 2.5e-4
 
 
 class Inference(Protocol):
@@ -145,7 +145,7 @@ class Independent:
         if self.guided:
             # Any data will do: they set only how finely the model is solved at first.
             typical = truth.draw(np.random.default_rng(0))
-            model = roughened(self.model, _REPLICATE_TOLERANCE)
+            model = roughened(self.model, REPLICATE_TOLERANCE)
             likelihood = Likelihood(model, self.parameters, visits, typical)
             surface = Surface.of(likelihood, self.bounds)
             guide = guide_at(surface, surface.guess.clip(surface.lower, surface.upper))

@@ -12,7 +12,7 @@ from ....models.fitting.likelihood import Evaluation, Likelihood, evaluation, ro
 from ....models.fitting.refinement import doubled, gridded_population, on_landscape
 from ....models.fitting.result import DATE, OBSERVATION, SITE, VISIT
 from ....models.fitting.search import Search, guide_at
-from ....models.fitting.simulation import Independent
+from ....models.fitting.simulation import REPLICATE_TOLERANCE, Independent
 from ....models.fitting.surface import Surface
 from ....models.model import Visits
 from ....models.observation.families import Values
@@ -64,6 +64,7 @@ _NEAR_SUMMIT = 5e-4
 # The most work of one solve, in cells times fields times evaluations of the rates, for the fits of
 # so many surveys to take under a minute. It is counted so that every machine decides alike.
 _MOST_WORK = 3e6
+_WORTH_THREADS = 1e6
 # A solve of more work takes over a tenth of a second. Larger cells then stand in for its own, while
 # they change no variance by more than this share.
 _LONG_WORK = 1e8
@@ -123,7 +124,10 @@ class SmallSurvey:
         counted = np.median([self._counted(at) for at in solved])
         if counted >= _FEW_COUNTED and _HOLDS[0] <= held.min() and held.max() <= _HOLDS[1]:
             return corrections
-        errors = self._simulated_errors(inference)[:, usable]
+        # Threads gain only where the solver, and not Python, does most of the work.
+        inference = inference if work > _WORTH_THREADS else replace(inference, workers=1)
+        drawn = [self._simulated_errors(inference, draw) for draw in range(len(self.draws))]
+        errors = np.concatenate(drawn)[:, usable]
         theory = np.sqrt(variances[usable])
         # Counts give errors that tie, and a tie at the margin itself is within it.
         found = np.quantile(errors, 0.95, axis=0, method="higher") * (1 + 1e-4) / _Z95
@@ -203,39 +207,37 @@ class SmallSurvey:
         held[is_wide] = 1 - np.reshape([*run_each(beyond, ends, workers=workers)], (-1, 2)).sum(1)
         return held
 
-    def _simulated_errors(self, inference: Independent) -> Floats:
-        """How far each estimate is from the truth in each survey; infinite if there is none."""
-        study = self.study
+    def _simulated_errors(self, inference: Independent, draw: int) -> Floats:
+        """How far each estimate is from the truth under a `draw`; infinite if there is none."""
+        study, truth = self.study, self.draws[draw]
         each = np.eye(len(study.estimate))
-        errors = []
-        for draw, truth in enumerate(self.draws):
-            repetition = inference.repetition(truth, self.visits)
-            generator = np.random.default_rng([study.settings.seed, draw])
-            surveys = [
-                repetition.simulate(generator) for _ in range(_SURVEYS // len(self.draws) + 1)
-            ]
-            parameters = centred(study.parameters, truth)
-            likelihood = Likelihood(study.model, parameters, self.visits, surveys[0])
-            surface = Surface.of(likelihood, inference.bounds)
-            start = surface.guess.clip(surface.lower, surface.upper)
-            guide = guide_at(surface, start)
-            wanted = self._quantities(truth)
-            usual = _variances(self._at(truth), each)
-            for observed in surveys:
-                try:
-                    search = Search(surface.of_data(observed), guide)
-                    summit, there = search.descend(start, _NEAR_SUMMIT)
-                    error = abs(self._quantities(surface.values(summit.point)) - wanted)
-                    # An estimate that runs away stops anywhere, but has all but no information.
-                    is_lost = _variances(there, each) > _RUNAWAY**2 * usual
-                    is_lost &= np.isinf(surface.upper - surface.lower) & (
-                        summit.point > surface.lower
-                    )
-                    error[: len(each)][is_lost] = np.inf
-                    errors.append(error)
-                except (InputError, np.linalg.LinAlgError):
-                    errors.append(np.full(len(wanted), np.inf))
-        return np.nan_to_num(errors, nan=np.inf, posinf=np.inf)
+        repetition = inference.repetition(truth, self.visits)
+        generator = np.random.default_rng([study.settings.seed, draw])
+        surveys = [repetition.simulate(generator) for _ in range(_SURVEYS // len(self.draws) + 1)]
+        model = roughened(study.model, REPLICATE_TOLERANCE)
+        likelihood = Likelihood(model, centred(study.parameters, truth), self.visits, surveys[0])
+        surface = Surface.of(likelihood, inference.bounds)
+        start = surface.guess.clip(surface.lower, surface.upper)
+        guide = guide_at(surface, start)
+        wanted = self._quantities(truth)
+        usual = _variances(self._at(truth), each)
+
+        def errors(observed: Floats) -> Floats:
+            try:
+                summit, there = Search(surface.of_data(observed), guide).descend(
+                    start, _NEAR_SUMMIT
+                )
+                error = abs(self._quantities(surface.values(summit.point)) - wanted)
+            except (InputError, np.linalg.LinAlgError):
+                return np.full(len(wanted), np.inf)
+            # An estimate that runs away stops anywhere, but has all but no information.
+            is_lost = _variances(there, each) > _RUNAWAY**2 * usual
+            is_lost &= np.isinf(surface.upper - surface.lower) & (summit.point > surface.lower)
+            error[: len(each)][is_lost] = np.inf
+            return error
+
+        found = list(run_each(errors, surveys, workers=inference.workers))
+        return np.nan_to_num(found, nan=np.inf, posinf=np.inf)
 
     def _quantities(self, values: Values) -> Floats:
         targets = [target.value(values) for target in self.targets]

@@ -249,3 +249,22 @@ def test_a_trend_that_counts_every_cell_finds_what_was_counted(tmp_path):
         assert each["standard_error"] == pytest.approx(count**0.5, rel=0.1)
         # However little four years tell of how years differ, each of these was counted.
         assert np.ptp(each["interval"]) == pytest.approx(2 * 1.96 * count**0.5, rel=0.1)
+
+
+def test_unseen_sites_add_their_lognormal_variance_to_a_total(regression, sheet):
+    result = regression("[random_effects]\nsite = 1.2", ()).fit(sheet({1: [9000] * 20}), workers=1)
+    typical = math.exp(result.estimates["intercept"])
+    unseen = 40 * typical**2 * math.exp(1.2**2) * math.expm1(1.2**2)
+    assert result.abundance.totals.shared[0, 0] == pytest.approx(unseen, rel=1e-3)
+
+
+def test_a_fit_on_a_mesh_with_a_smooth_predicts_the_same_once_stored(regression, sheet, tmp_path):
+    generator = np.random.default_rng(0)
+    means = np.exp(2 + np.sin(X / 2) + np.cos(Y))
+    seen = sheet({year: generator.poisson(means) for year in range(1, 10)})
+    study = regression("[random_field]\nchanges = 'yearly'", ["smooth(depth, 4)"])
+    result = study.fit(seen, workers=1)
+    result.write(tmp_path / "fit")
+    live, stored = (study.predict(each, seen).mean for each in (result, tmp_path / "fit/fit.json"))
+    assert result.fit.effects.mesh and stored == pytest.approx(live, rel=1e-9)
+    assert result.abundance.total().estimate == pytest.approx(means.sum(), rel=0.1)

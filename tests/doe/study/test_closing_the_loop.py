@@ -236,3 +236,21 @@ def test_transects_of_the_users_own_come_back_whole(meadow_file, command, tmp_pa
     sites = load_study("study.toml").fit("sheet.csv").observations.visits.sites
     assert sorted(sites.lengths) == pytest.approx([np.hypot(65, 25), 100])
     assert sites.widths.tolist() == [0.1, 0.1]
+
+
+@pytest.mark.parametrize(("more", "count"), [("", 50), ("rival_replicates = 60", 60)])
+def test_a_rival_gets_fewer_replicates_and_their_error(season, meadow_file, more, count):
+    study = load_study(meadow_file(QUICK + f"[check]\nrivals = ['regular']\n{more}\n"))
+    found = study.check("plan/result.json", replicates=60, workers=1).document()
+    rival = found["rivals"]["regular"]
+    assert (found["replicates"], rival["replicates"]) == (60, count)
+    generator = np.random.default_rng(0)
+    own, other = (
+        [np.linalg.slogdet(np.cov(generator.normal(size=(3, n))))[1] for _ in range(4000)]
+        for n in (60 - found["failed"], count - rival["failed"])
+    )
+    assert rival["log_ratio_error"] == pytest.approx(np.subtract(own, other).std(), rel=0.04)
+    plain = found["log_generalised_variance"] - rival["log_generalised_variance"]
+    fair = plain - np.mean(own) + np.mean(other)
+    assert np.log(rival["generalised_variance_ratio"]) == pytest.approx(fair, abs=0.02)
+    assert 0.02 < rival["coverage_error"]["D"] < 0.07

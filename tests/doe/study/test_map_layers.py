@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import shapely
 from fieldplan import load_study
-from fieldplan.models import Grid, read_landscape, read_sites, write_raster
+from fieldplan.models import Grid, read_landscape, read_sites, write_raster, write_table
 from fieldplan.solvers import InputError
 from scipy.ndimage import label
 
@@ -143,3 +143,20 @@ def test_a_river_keeps_a_release_on_its_bank_and_takes_nothing_from_a_still_popu
     assert still.landscape.inside.all()
     before = dict(zip(still.candidates.ids, still.candidates.former_ids, strict=True))
     assert spread.candidates.former_ids.tolist() == [before[each] for each in spread.candidates.ids]
+
+
+def test_a_regression_is_told_of_a_layer_that_it_lacks(tmp_path):
+    generator = np.random.default_rng(0)
+    wet = generator.normal(size=(12, 12))
+    grid = Grid(12, 12)
+    write_raster(tmp_path / "wet.tif", wet, grid)
+    x, y = (each.ravel() for each in grid.centres())
+    counts = generator.poisson(np.exp(2 + 0.5 * wet.ravel()))
+    write_table(tmp_path / "seen.csv", {"x": x, "y": y, "value": counts})
+    tables = {
+        "landscape": {"layers": {"wet": str(tmp_path / "wet.tif")}},
+        "model": {"kind": "regression"},
+        "observation": {"family": "poisson"},
+    }
+    fit = load_study(tables).fit(tmp_path / "seen.csv", workers=1)
+    assert any("the residuals follow wet" in text for text in fit.warnings)

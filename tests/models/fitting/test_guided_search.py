@@ -128,3 +128,30 @@ def test_the_plain_search_takes_over_from_a_guide_that_fails(monkeypatch):
     slow = replace(inference, guided=False).fit(visits, counts)
     monkeypatch.setattr(search.Surrogate, "local", broken)
     assert inference.fit(visits, counts).estimates == slow.estimates
+
+
+def test_an_estimate_that_runs_away_is_not_followed_into_stiff_values(solves, monkeypatch):
+    reaction = "(r - m * (x > 120)) * u"
+    model = SurveyModel(
+        replace(POPULATION, reaction=reaction), Observation(Poisson(), times=[3, 6])
+    )
+    parameters = {"r": Parameter(0.3), "m": Parameter(0.2), "D": 100}
+    inference = Independent(model, parameters, workers=1, profile=False)
+    visits = model.visits(traps([(50, 50), (70, 90), (110, 50), (110, 70)]))
+    # Fewer near the edge of the hostile land than even instant death there would leave.
+    observed = np.round(model.predict({"r": 0.3, "m": 300, "D": 100}, visits).mean)
+    observed[4:] = np.floor(0.8 * observed[4:])
+    quick = inference.fit(visits, observed, thorough=False)
+    monkeypatch.setattr(search, "_FADED", np.inf)
+    whole = inference.fit(visits, observed, thorough=False)
+    assert not quick.converged and not whole.converged
+    assert 1 < quick.estimates["m"] < whole.estimates["m"] / 5
+    assert quick.log_likelihood == pytest.approx(whole.log_likelihood, abs=0.05)
+
+
+def test_only_a_survey_that_plainly_fails_is_given_up():
+    for places, made in (SPREAD_OUT, 30), (AT_THE_FRONT[3:] * 2, 20):
+        inference, truth, visits = survey(places=places)
+        options = {"may_give_up": True, "cache": False, "workers": 1}
+        fits = replicate(inference, truth, tuple(truth), visits, 30, **options)
+        assert len(fits) == made and (fits.failed >= 8) == (made == 20)

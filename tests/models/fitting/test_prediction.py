@@ -106,3 +106,28 @@ def test_a_surveyed_site_is_predicted_by_its_own_counts(panel):
     assert ((low < means[last]) & (means[last] < high)).mean() == pytest.approx(0.95, abs=error)
     low, high = ours.observation_interval().T
     assert ((low <= observed[last]) & (observed[last] <= high)).mean() > 0.95 - error
+
+
+@pytest.mark.parametrize("share", [0.4, 1.0, 1.3])
+def test_left_out_observations_tell_the_share_of_the_correction(share):
+    generator = np.random.default_rng(0)
+    centre, variance = generator.normal(1, 0.5, 20_000), generator.uniform(0.2, 1, 20_000)
+    observed = generator.poisson(np.exp(generator.normal(centre, np.sqrt(share * variance))))
+    law = Predictive(Linked([(Poisson(), np.arange(20_000))], {}), centre, variance)
+    assert law.borne_out(observed) == pytest.approx(share, abs=0.08)
+    slight = Predictive(law.linked, centre, 1e-6 * variance)
+    assert slight.borne_out(observed) == pytest.approx(1, abs=0.01)
+
+
+@pytest.mark.parametrize("family", [Poisson(), NegativeBinomial(0.7)], ids=lambda f: f.name)
+@pytest.mark.parametrize("share", [0.025, 0.5, 0.975])
+def test_quantiles_of_counts_are_those_of_a_fine_sum(family, share):
+    centre, spread = (each.ravel() for each in np.meshgrid([-6, -1, 1, 3, 5], [0.01, 0.3, 0.8]))
+    law = Predictive(Linked([(family, np.arange(15))], {}), centre * 1.0, spread**2)
+    nodes = np.linspace(-7, 7, 2001)[:, None]
+    fine = family.distribution(np.exp(centre + spread * nodes), {})
+    below, at = (
+        np.average(fine.cdf(law.quantile(share) - k), 0, np.exp(-(nodes[:, 0] ** 2) / 2))
+        for k in (1, 0)
+    )
+    assert (below < share + 1e-4).all() and (at > share - 1e-4).all()
