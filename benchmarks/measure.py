@@ -44,10 +44,12 @@ def peak_megabytes() -> float:
     return most / _PER_MEGABYTE
 
 
-def command(*words: object, environment: Mapping[str, str] | None = None) -> tuple[float, float]:
+def command(
+    *words: object, environment: Mapping[str, str] | None = None, python: str = sys.executable
+) -> tuple[float, float]:
     """The seconds and the peak megabytes of one run of the `fieldplan` command."""
     start = time.perf_counter()
-    line = [sys.executable, "-m", "fieldplan.cli", *map(str, words)]
+    line = [python, "-m", "fieldplan.cli", *map(str, words)]
     process = subprocess.Popen(line, env=environment, stdout=subprocess.DEVNULL)
     _, status, usage = os.wait4(process.pid, 0)
     if status:

@@ -9,6 +9,7 @@ PEER_PYTHON names. Both sides' errors are against our solution at a tolerance of
 """
 
 import os
+import re
 import subprocess
 import sys
 import tempfile
@@ -104,18 +105,39 @@ def study_files(folder: Path) -> dict[str, Path]:
     return {"carabid": given / "carabid.toml", "horse": given / "horse_culled.toml"}
 
 
+def designed(
+    study: Path, scratch: Path, python: str = sys.executable
+) -> tuple[float, float, float]:
+    """The seconds of a first design and of a later one, and the megabytes."""
+    empty = {key: str(scratch / key) for key in ("FIELDPLAN_CACHE", "NUMBA_CACHE_DIR")}
+    words = "design", study, "--out", scratch / "plan", "--no-cache"
+    first, *later = (
+        command(*words, environment=os.environ | empty, python=python) for _ in range(6)
+    )
+    return first[0], *min(later)
+
+
+def with_defaults(folder: Path) -> None:
+    """The carabid with every default, and beside it the release that RELEASED_PYTHON has."""
+    study = write_papers_study(folder / "defaults")
+    study.write_text(re.sub(r"(?m)^(robust|refine) = .*", "", study.read_text("utf-8")), "utf-8")
+    first, seconds, _ = designed(study, folder / "ours")
+    show("carabid with every default", seconds, "s")
+    show("  its first run", first, "s")
+    if python := os.environ.get("RELEASED_PYTHON"):
+        old_first, old_seconds, _ = designed(study, folder / "released", python)
+        show("  against the release", seconds / old_seconds, "times", "1.5")
+        show("  against the release's first run", first / old_first, "times", "1")
+
+
 def main(folder: Path) -> None:
     files = study_files(folder)
     for name, path in files.items():
-        words = ("design", path, "--out", folder / "plan", "--no-cache")
-        empty = {
-            key: str(folder / f"{name}-{key}") for key in ("FIELDPLAN_CACHE", "NUMBA_CACHE_DIR")
-        }
-        first, _ = command(*words, environment=os.environ | empty)
-        seconds, megabytes = min(command(*words, environment=os.environ | empty) for _ in range(3))
+        first, seconds, megabytes = designed(path, folder / name)
         show(f"{name}: first run, compiling included", first, "s")
         show(f"{name}: whole study with its proof", seconds, "s")
         show(f"{name}: memory", megabytes, "MB", "500")
+    with_defaults(folder)
     show("fieldplan --help", min(command("--help")[0] for _ in range(5)), "s", "0.3")
 
     carabid, horse = map(load_study, files.values())

@@ -14,7 +14,14 @@ from ...models.io.files import PathLike
 from ...models.io.sheets.observations import Observations, pooled
 from ...models.model import Visits
 from ...solvers.grid import Flags, Indices
-from ...solvers.runtime.errors import InputError, collected_warnings, did_you_mean, listed, warn
+from ...solvers.runtime.errors import (
+    Cause,
+    InputError,
+    collected_warnings,
+    did_you_mean,
+    listed,
+    warn,
+)
 from ..kinds.common.inference import inference_of
 from ..kinds.introduction.invasion import (
     CHECK_STREAM,
@@ -139,6 +146,8 @@ def check_study(
         trial = study.kind.trial(study, design, table)
         with document.at("check.truth"):
             truth = _truth(study, trial.truth, bounds_of(study.parameters, bounds, study.model))
+        if table.rival_replicates and not trial.rivals:
+            warn("`rival_replicates` has no effect without rivals", Cause.IGNORED_INPUT)
         designs = {"": trial.visits, **trial.rivals}
         outcomes = {}
         for name, each in designs.items():

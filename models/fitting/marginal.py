@@ -262,7 +262,7 @@ class MarginalSearch(Search[MixedPosition]):
     def settled(self, here: MixedPosition) -> Flags:
         """With as many effects as a mesh has, those are the parameters of the mean."""
         of_mean = [k not in self.keys and k not in here.height.own for k in range(len(here.point))]
-        return np.array(of_mean) & isinstance(self.marginal.sharing, MeshSharing)
+        return np.array(of_mean, bool) & isinstance(self.marginal.sharing, MeshSharing)
 
     def of(self, parameters: Floats) -> MixedPosition:
         """The position of these `parameters`, or the nearest within the limits."""

@@ -42,6 +42,7 @@ _UNUSED_TABLES = (
 REFUSED = {
     **{f"design.{key}": _ESTIMATES_NOTHING for key in _UNUSED_DESIGN_KEYS},
     **{f"check.{key}": _ESTIMATES_NOTHING for key in ("effects", "bounds", "profile")},
+    "check.rival_replicates": "every design meets the same simulated arrivals",
     **dict.fromkeys(_UNUSED_TABLES, _ESTIMATES_NOTHING),
     "design.effort_curve": "the report always shows the chance against the number of traps",
     **dict.fromkeys(

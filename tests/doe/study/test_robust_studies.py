@@ -12,6 +12,7 @@ from fieldplan.doe.kinds.common.information import factors_of
 from fieldplan.doe.kinds.study import Run
 from fieldplan.doe.results.plan_parts import Fragility
 from fieldplan.models import read_table, simulate, write_table
+from fieldplan.models.fitting.likelihood import roughened
 from fieldplan.solvers import FieldplanWarning, InputError
 
 ROBUST = "robust = true\n"
@@ -137,7 +138,8 @@ def test_a_design_is_scored_on_fresh_draws(meadow, tmp_path):
     narrow = replace(study, draws=[study.values | {"D": 1.0}])
     with pytest.warns(FieldplanWarning, match="1 draws are too few"):
         plan = narrow.design(workers=1)
-    information = replace(study, draws=fresh_draws_of(study)).information(workers=1)
+    fresh = replace(study, draws=fresh_draws_of(study), model=roughened(study.model))
+    information = fresh.information(workers=1)
     scores = {
         design: np.linalg.slogdet(information.matrices[:, design].sum(axis=1))[1].mean() / 3
         for design in itertools.combinations(range(12), 4)
