@@ -272,7 +272,7 @@ def covariates_of(model: Model, visits: Visits) -> dict[str, Floats]:
     own = {name: np.asarray(column)[visits.site] for name, column in sites.attributes.items()}
     own |= visits.covariates
     population = population_of(model)
-    landscape = population and population.landscape
+    landscape = None if population is None else population.landscape
     if isinstance(model, Regression) and model.mapped(visits).all():
         landscape = model.landscape
     if landscape is not None and landscape.layers:
