@@ -23,7 +23,7 @@ from ....solvers.runtime.errors import Cause, InputError, SolverError, warn
 from ....solvers.runtime.storage import cached
 from ...studyfile.document import Document
 from ...studyfile.schema import Formula
-from ..study import BaseStudy
+from ..study import BaseStudy, Run
 from .kind import PopulationKind
 from .tables import PopulationTable, population_options
 
@@ -92,7 +92,14 @@ class DispersalKind(PopulationKind):
         with document.at("model"):
             if len(study.visits) and not study.settings.refine:
                 _warn_if_coarse(study)
-        while (wider := kind._wider(study)) and _wrap_error(study, study.visits) > WRAP_LIMIT:
+        return kind._widened(study)
+
+    def prepare(self, study: BaseStudy, run: Run) -> BaseStudy:
+        """A pilot and the default draws can carry the population further than the best guess."""
+        return self._widened(PopulationKind.prepare(self, study, run))
+
+    def _widened(self, study: BaseStudy) -> BaseStudy:
+        while (wider := self._wider(study)) and _wrap_error(study, study.visits) > WRAP_LIMIT:
             study = wider
         return study
 

@@ -79,6 +79,13 @@ def test_the_margin_widens_until_wrap_around_is_small(study, tmp_path):
     assert "wrap-around" in str(caught[-1].message) and "wrap-around" in held.warnings[-1]
 
 
+def test_the_margin_also_holds_the_draws_that_nobody_asked_for(study):
+    wind = "[parameters]", 'drift = ["w", 0]\n[parameters]\nw = { value = 0.1, min = 0, max = 8 }'
+    spores = study(wind, ("draws = 0", "robust = false"))
+    wrap = spores.design().extra["wrap_around"]
+    assert wrap["padding"] > spores.model.population.padding and wrap["error"] < 0.01
+
+
 @pytest.mark.parametrize("field", ["", "[random_field]\nsd = 0.01\nrange = 3\n"])
 def test_a_fit_widens_the_margin_for_its_own_times(study, tmp_path, field):
     late = study(("[5, 9]", "[20, 60]"), ("[design]", f"{field}[design]"))
