@@ -11,20 +11,15 @@ from fieldplan.doe import load_study
 from measure import QUICK, show, timed
 
 COUNT = 300 if QUICK else 3000
-GUESSES = {"a": 1.5, "b": 0.4, "c": 0.5, "d": -0.02}
+GUESSES = {"intercept": 1.5, "b_h": 0.4, "b_f": 0.5, "b_t": -0.02}
 
 
 def tables(candidates: pd.DataFrame, times: int) -> dict:
     """A study of these `candidates`, each visited so many `times`."""
     return {
-        "landscape": {"extent": [0, 0, 100, 100], "cell_size": 5},
-        "model": {"initial": 1},
+        "model": {"kind": "regression", "terms": ["h", "f", "t"]},
         "parameters": {k: {"value": v, "min": -30, "max": 30} for k, v in GUESSES.items()},
-        "observation": {
-            "family": "poisson",
-            "mean": "exp(a + b * h + c * f + d * t)",
-            "times": list(range(times)),
-        },
+        "observation": {"family": "poisson", "times": list(range(times))},
         "candidates": {"file": candidates},
     }
 

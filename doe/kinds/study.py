@@ -7,7 +7,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 from ...models.io.tables.dates import Calendar
 from ...models.model import Model, Visits
 from ...models.observation.families import Unstated
-from ...models.parameters import Parameters, best_guess, estimated
+from ...models.observation.links import own_names
+from ...models.parameters import Nuisance, Parameters, best_guess, estimated
+from ...models.populations.terms import INTERCEPT
 from ...models.space.landscape import Landscape
 from ...models.space.sites import Sites
 from ...solvers.grid import Floats
@@ -91,6 +93,19 @@ class BaseStudy:
     def estimate(self) -> tuple[str, ...]:
         """The names of the parameters to estimate."""
         return estimated(self.parameters)
+
+    @property
+    def interest(self) -> list[str]:
+        """The parameters that a plan is judged by.
+
+        Unless they are named, a family's own and an intercept count only where there is no other.
+        Their distance from zero answers no question, and an intercept's depends on the units.
+        """
+        settings = self.settings
+        named = settings.parameters or [k for k in settings.standard_errors if k in self.estimate]
+        stated = [k for k in self.estimate if not isinstance(self.parameters[k], Nuisance)]
+        incidental = {INTERCEPT, *own_names(self.model.families(self.visits), self.values)}
+        return list(named or [k for k in stated if k not in incidental] or stated)
 
     @property
     def values(self) -> dict[str, float]:

@@ -27,11 +27,20 @@ _BOTH_WAYS = np.array([-1.0, 1.0])
 
 
 class Quantity(NamedTuple):
-    """An `estimate`, its `standard_error` and its 95 % `interval`; NaN where they are not known."""
+    """An `estimate`, its `standard_error` and its 95 % `interval`; NaN where they are not known.
+
+    >>> print(Quantity(1123.81, 126.874, (900.737, 1402.14)))
+    1,124 (standard error 126.9; 95 % interval 900.7 to 1,402)
+    """
 
     estimate: float
     standard_error: float
     interval: tuple[float, float]
+
+    def __str__(self) -> str:
+        figures = self.estimate, self.standard_error, *self.interval
+        words = "{} (standard error {}; 95 % interval {} to {})"
+        return words.format(*(f"{x:,.0f}" if abs(x) >= 1000 else f"{x:.4g}" for x in figures))
 
 
 @dataclass(frozen=True, eq=False)

@@ -81,6 +81,20 @@ def test_the_estimates_and_errors_are_those_of_a_glm(family):
     assert errors == pytest.approx(other.bse.values, rel=1e-4)
 
 
+def test_a_plan_is_not_judged_by_how_far_its_intercept_or_dispersion_is_from_zero():
+    survey()
+    guesses = "intercept = { value = 0.01 }\nb_depth = { value = 0.8 }\n"
+    guesses += "k = { value = 20, min = 15, max = 25 }\n"
+    more = f"[parameters]\n{guesses}[design]\n{QUICK}"
+    plan = study(["depth"], "negative-binomial", 'size = "k"', more).design()
+    assert plan.standard_errors["intercept"] > 0.01 and plan.standard_errors["k"] > 10
+    assert plan.overall_verdict().ruling == "Go ahead"
+    asked = study(
+        ["depth"], "negative-binomial", 'size = "k"', more + 'parameters = ["k"]\ncriterion = "Ds"'
+    )
+    assert asked.design().overall_verdict().ruling == "Do not go ahead yet"
+
+
 def test_two_tables_give_yearly_totals():
     rows = survey()
     other = smf.glm(FORMULA, rows, family=sm.families.Poisson(), exposure=rows.effort).fit()

@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 from ....models.fitting.weighted import shares_of
 from ....models.io.files import PathLike
 from ....models.model import Visits
-from ....models.parameters import Nuisance
 from ....models.space.sites import Sites
 from ....solvers.grid import Floats, Indices
 from ....solvers.runtime.errors import Cause, InfeasibleError, InputError, warn
@@ -207,9 +206,7 @@ class Choice(ABC):
             draws=len(study.draws),
             parameters={name: study.values[name] for name in study.estimate},
             known={k: value for k, value in study.values.items() if k not in study.estimate},
-            interest=study.settings.parameters
-            or [k for k in study.settings.standard_errors if k in study.estimate]
-            or [k for k in study.estimate if not isinstance(study.parameters[k], Nuisance)],
+            interest=study.interest,
             covariance=design.covariance,
             landscape=study.landscape,
             candidates=study.candidates.take(np.arange(self.choosable or len(study.candidates))),

@@ -512,7 +512,7 @@ def warn_if_weak(study: BaseStudy, covariance: Floats | None) -> None:
     """Name each parameter of interest whose standard error is wider than its prior's range."""
     if covariance is None:
         return
-    wanted = study.settings.parameters or study.estimate
+    wanted = study.interest
     weak = []
     for name, error in zip(study.estimate, np.sqrt(covariance.diagonal()), strict=True):
         prior = study.parameters[name]
