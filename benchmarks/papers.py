@@ -6,6 +6,7 @@ those of `fieldplan case`, or carabid.toml and horse_culled.toml in the folder a
 
 Diffrax, the strongest peer, is timed on every core if it is installed, here or in the Python that
 PEER_PYTHON names. Both sides' errors are against our solution at a tolerance of 1e-9.
+If RELEASED_PYTHON names a Python that has the last release, its command is timed beside ours.
 """
 
 import os
