@@ -61,6 +61,9 @@ def open_dataset(path: Path, name: str, stack: ExitStack, depth: int = 0) -> Dat
         raise InputError(f"{name}: refers to itself, or to a chain of files that is too long")
     virtual = _is_virtual(path, name)
     if virtual:
+        # GDAL 3.12 reads raw bytes only from a VRT's own folder, which its copy does not lie in.
+        own = str(path.parent.resolve())
+        stack.enter_context(rasterio.Env(GDAL_VRT_RAWRASTERBAND_ALLOWED_SOURCE=own))
         path = _pinned_mosaic(path, name, stack, depth)
     elif '"' in str(path):
         path = plainly_named(path, stack)
@@ -151,7 +154,7 @@ def _pinned_source(
     if REMOTE.search(file) or not path.exists():
         raise _not_local(name, f"{source}, which is no file here")
     if raw:
-        return str(path)
+        return str(path.resolve())
     if _is_virtual(path, name):
         if depth >= _DEEPEST:
             raise InputError(f"{name}: refers to itself, or to a chain of files that is too long")
