@@ -1,11 +1,14 @@
 import os
+import sys
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parents[1]
 
-os.environ.setdefault("FIELDPLAN_CACHE", str(ROOT / ".pytest_cache" / "fieldplan"))
+# Other versions of the libraries round differently, so each environment has a cache of its own.
+CACHE = ROOT / ".pytest_cache" / "fieldplan" / Path(sys.prefix).name
+os.environ.setdefault("FIELDPLAN_CACHE", str(CACHE))
 os.environ.setdefault("MPLBACKEND", "Agg")
 # Every core already runs tests, and BLAS threads that wait for one another would crawl.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
