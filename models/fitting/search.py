@@ -145,6 +145,8 @@ class _Climb:
         self.work = self.surface.usual_work
         self.solves = 0
         self.at_start = guide.exact
+        # Only one of many rough searches may give up on a valley, and none that holds a parameter.
+        self.may_give_up = tolerance >= CLOSE and not (lower == upper).any()
 
     def run(self) -> tuple[Minimum, Evaluation] | None:
         """The summit; None if it was not reached."""
@@ -165,7 +167,8 @@ class _Climb:
                 still = still + 1 if step.gain < CLOSE / _LAST_STEP else 0
                 if still >= _STILL_SOLVES:
                     return replace(here, converged=here.promise <= self.surface.noise), exact
-            if current is self.best and self.solves > _STILL_SOLVES and step.gain < _NEAR:
+            is_crawling = self.solves > _STILL_SOLVES and step.gain < _NEAR
+            if self.may_give_up and current is self.best and is_crawling:
                 here, exact = self.judged(current.centre, current.exact)
                 if self._is_endless(step, here):
                     return replace(here, converged=False), exact
@@ -206,18 +209,18 @@ class _Climb:
     def _is_endless(self, step: _Step, here: Minimum) -> bool:
         """Whether the search has run along a valley to where the data cannot tell places apart.
 
-        Only one of many rough searches asks. Far out a model is stiff, and each solve is dear.
+        Far out a model is stiff, and each solve is dear.
         """
-        if self.tolerance < CLOSE or (self.lower == self.upper).any():
-            return False
         exact = self.current.exact
         if self.tolerance == CLOSE and _blind_directions(exact) > _blind_directions(self.at_start):
             return True
-        now, first = (covariance_from(at.information).diagonal() for at in (exact, self.at_start))
-        is_outwards = (abs(step.point) > abs(here.point)) & ~self._on_bound(step.point)
         is_stiffer = self.work > _STIFFER * self.surface.usual_work
         is_flat = here.promise > _FORETOLD * step.gain
-        return is_stiffer and is_flat and bool((is_outwards & (now > _FADED * first)).any())
+        if not (is_stiffer and is_flat):
+            return False
+        now, first = (covariance_from(at.information).diagonal() for at in (exact, self.at_start))
+        is_outwards = (abs(step.point) > abs(here.point)) & ~self._on_bound(step.point)
+        return bool((is_outwards & (now > _FADED * first)).any())
 
     def _on_bound(self, point: Floats) -> Flags:
         return (point <= self.lower) | (point >= self.upper)
