@@ -92,7 +92,7 @@ class CheckResult(Result):
             If no rival has that name.
         """
         own, other = (
-            fits.log_generalised_variance - fits.log_generalised_variance_error[0]
+            fits.log_generalised_variance - fits.log_generalised_variance_bias
             for fits in (self.design, self.rivals[rival])
         )
         gap = own - other
@@ -100,7 +100,7 @@ class CheckResult(Result):
 
     def _log_ratio_error(self, rival: str) -> float:
         both = self.design, self.rivals[rival]
-        return math.hypot(*(fits.log_generalised_variance_error[1] for fits in both))
+        return math.hypot(*(fits.log_generalised_variance_error for fits in both))
 
     def verdict(self) -> Verdict:
         """Whether the design's intervals hold, and its errors are as promised."""

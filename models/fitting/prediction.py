@@ -25,8 +25,10 @@ from .surface import LARGEST_SIZE
 # Nodes for a mean; they are exact to six digits up to an sd of 3.
 _NODES = 31
 # A distribution function can rise in a step between two nodes, so its nodes are close and even.
-# They come in multiples of the first number, up to the second for counts and the third for amounts.
-_EVEN_NODES = (8, 80, 400)
+# The steps between them come in multiples, so that many rows share the same nodes.
+_STEPS_AT_A_TIME = 8
+_MOST_STEPS_OF_COUNT = 80
+_MOST_STEPS_OF_AMOUNT = 400
 # Rows are taken so many at a time, to keep the copies for the nodes small.
 _BLOCK = 20_000
 # Errors of prediction from the other rows partly cancel, so their sum has this share of its spread.
@@ -135,11 +137,11 @@ class Predictive:
         """
         if not self.variance.any():
             return np.zeros(len(self.centre), np.intp)
-        unit, of_counts, of_amounts = _EVEN_NODES
-        most = of_counts if any(f.is_count for f, _ in self.linked.families) else of_amounts
+        has_counts = any(family.is_count for family, _ in self.linked.families)
+        most = _MOST_STEPS_OF_COUNT if has_counts else _MOST_STEPS_OF_AMOUNT
         weights = self.linked.weights(self.centre + 2 * np.sqrt(self.variance))
         wanted = np.fmin(10 * np.sqrt(1 + 2 * self.variance * weights.clip(1)), most)
-        return unit * np.ceil(wanted / unit).astype(np.intp)
+        return _STEPS_AT_A_TIME * np.ceil(wanted / _STEPS_AT_A_TIME).astype(np.intp)
 
     def at_most(self, values: Floats) -> Floats:
         """The chance that each observation is no greater than its entry of `values`."""

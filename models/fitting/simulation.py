@@ -290,14 +290,21 @@ class Replicates:
         return float(np.linalg.slogdet(np.atleast_2d(np.cov(errors.T)))[1])
 
     @property
-    def log_generalised_variance_error(self) -> tuple[float, float]:
-        """The bias that so few fits give that, and its standard error, by Wishart's law."""
+    def _half_freedoms(self) -> Floats:
+        """Half the degrees of freedom of each χ² in that determinant, by Wishart's law."""
         count, size = self._errors.shape
-        if count <= size:
-            return np.nan, np.nan
-        halves = (count - 1 - np.arange(size)) / 2
-        bias = (special.digamma(halves) - np.log(halves[0])).sum()
-        return float(bias), float(np.sqrt(special.polygamma(1, halves).sum()))
+        return (count - 1 - np.arange(size)) / 2 if count > size else np.full(1, np.nan)
+
+    @property
+    def log_generalised_variance_bias(self) -> float:
+        """The bias that so few fits give `log_generalised_variance`."""
+        halves = self._half_freedoms
+        return float((special.digamma(halves) - np.log(halves[0])).sum())
+
+    @property
+    def log_generalised_variance_error(self) -> float:
+        """The standard error of `log_generalised_variance`."""
+        return float(np.sqrt(special.polygamma(1, self._half_freedoms).sum()))
 
     @property
     def coverage_error(self) -> dict[str, float]:

@@ -64,6 +64,7 @@ _NEAR_SUMMIT = 5e-4
 # The most work of one solve, in cells times fields times evaluations of the rates, for the fits of
 # so many surveys to take under a minute. It is counted so that every machine decides alike.
 _MOST_WORK = 3e6
+# With less work than this, Python takes most of a fit's time and threads gain nothing.
 _WORTH_THREADS = 1e6
 # A solve of more work takes over a tenth of a second. Larger cells then stand in for its own, while
 # they change no variance by more than this share.
@@ -124,7 +125,6 @@ class SmallSurvey:
         counted = np.median([self._counted(at) for at in solved])
         if counted >= _FEW_COUNTED and _HOLDS[0] <= held.min() and held.max() <= _HOLDS[1]:
             return corrections
-        # Threads gain only where the solver, and not Python, does most of the work.
         inference = inference if work > _WORTH_THREADS else replace(inference, workers=1)
         drawn = [self._simulated_errors(inference, draw) for draw in range(len(self.draws))]
         errors = np.concatenate(drawn)[:, usable]
